@@ -1,0 +1,1 @@
+"""The search for parameters, and what is known of them at its end."""

@@ -1,0 +1,1 @@
+"""Filter, smoother, score and simulation: arrays in, arrays out."""
