@@ -1,0 +1,78 @@
+"""The decorator that turns a function of arrays into a compiled kernel, cached on disk."""
+
+from __future__ import annotations
+
+import functools
+import sys
+import zlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar, cast, overload
+
+import numba
+from numba.core import event
+from numba.extending import is_jitted
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+NOTICE = "ssdsl: compiling numerical kernels; this takes some seconds and is saved for later runs"
+
+_kernels: set[Any] = set()
+
+
+@overload
+def kernel(function: Function, /) -> Function: ...
+@overload
+def kernel(**options: Any) -> Callable[[Function], Function]: ...
+def kernel(function: Any = None, /, **options: Any) -> Any:
+    """Use as `@kernel`, or with further options of `numba.njit` as `@kernel(inline="always")`.
+
+    Compilation waits for the first call. Division by zero gives inf or NaN, as in numpy.
+    """
+    if function is None:
+        return functools.partial(kernel, **options)
+    options = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, **options}
+    # numba's cache watches only the function's own file, but it files the code under this name.
+    function.__qualname__ += _imported_digest(function.__globals__)
+    try:
+        compiled = numba.njit(cache=True, **options)(function)
+    except RuntimeError:  # No directory can be written, neither beside the package nor in the user's cache.
+        compiled = numba.njit(**options)(function)
+    _kernels.add(compiled)
+    return cast(Any, compiled)
+
+
+def _imported_digest(namespace: dict[str, Any]) -> str:
+    """A checksum of the other files whose kernels a module has imported by name."""
+    imported = [value.py_func for value in namespace.values() if is_jitted(value)]
+    parts = {
+        f"{other.__qualname__}{_checksum(other.__code__.co_filename)}"
+        for other in imported
+        if other.__globals__ is not namespace
+    }
+    return f"_{zlib.crc32(' '.join(sorted(parts)).encode()):08x}" if parts else ""
+
+
+@functools.cache
+def _checksum(path: str) -> int:
+    try:
+        return zlib.crc32(Path(path).read_bytes())
+    except OSError:  # An archive's contents do not change.
+        return 0
+
+
+class _Announcer(event.Listener):
+    """numba raises its event only when the cache has missed."""
+
+    announced = False
+
+    def on_start(self, compilation: Any) -> None:
+        if not self.announced and compilation.data["dispatcher"] in _kernels:
+            self.announced = True
+            print(NOTICE, file=sys.stderr, flush=True)
+
+    def on_end(self, compilation: Any) -> None:
+        pass
+
+
+event.register("numba:compile", _Announcer())
