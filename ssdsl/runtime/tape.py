@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from enum import IntEnum
 
-from ssdsl.runtime.layout import Floats, Integers, Live
+import numpy as np
+
+from ssdsl.runtime.compiling import kernel
+from ssdsl.runtime.layout import Flags, Floats, Integers, Live, Values
 
 
 class Op(IntEnum):
@@ -37,3 +41,143 @@ class Tape:
     literals: Floats  # what the constant registers hold at first
     varying: int  # the number of varying registers
     live: Live
+
+
+class Registers:
+    """A tape's registers, filled with one set of data. The keys of `constants` and `series` are register numbers."""
+
+    def __init__(self, tape: Tape, periods: int, constants: Mapping[int, float], series: Mapping[int, Floats]) -> None:
+        self.tape = tape
+        self._values = Values(np.array(tape.literals, dtype=np.float64), np.zeros((tape.varying, periods)))
+        for register, number in constants.items():
+            self._values.constant[register] = number
+        for register, column in series.items():
+            self._values.varying[~register] = column
+        self._live = Live(*(np.ascontiguousarray(flags, dtype=np.bool_) for flags in tape.live))
+        steps = np.ascontiguousarray(tape.steps, dtype=np.int64).reshape(-1, 4)
+        live = np.concatenate([self._live.constant, self._live.varying[::-1]])[steps[:, 1]]
+        self._live_steps, self._other_steps = steps[live], steps[~live]
+        self._adjoints = Values(np.zeros_like(self._values.constant), np.zeros_like(self._values.varying))
+        _run(self._other_steps, *self._values)
+
+    def at(self, theta: Floats) -> Values:
+        """The registers at a whole parameter vector. The next call overwrites them."""
+        if _load(np.ascontiguousarray(theta, dtype=np.float64), self._live.constant, self._values.constant):
+            _run(self._other_steps, *self._values)
+        _run(self._live_steps, *self._values)
+        return self._values
+
+    def gradient(self, score: Values) -> Floats:
+        """Chain derivatives with respect to the registers back to the parameters last given to `at`."""
+        adjoints = self._adjoints
+        adjoints.constant[:] = score.constant
+        if self.tape.varying:
+            adjoints.varying[:] = score.varying
+        _reverse(self._live_steps, *self._values, *adjoints, *self._live)
+        return adjoints.constant[: self.tape.parameters].copy()
+
+
+@kernel
+def _load(theta: Floats, live: Flags, constant: Floats) -> bool:
+    """Store the parameters, and tell whether one that is not live has changed."""
+    changed = False
+    for k in range(len(theta)):
+        changed |= not live[k] and constant[k] != theta[k]
+        constant[k] = theta[k]
+    return changed
+
+
+@kernel
+def _apply(op: int, a: float, b: float) -> float:
+    if op == Op.ADD:
+        return a + b
+    if op == Op.MULTIPLY:
+        return a * b
+    if op == Op.DIVIDE:
+        return a / b
+    if op == Op.POWER:
+        return a * a if b == 2.0 else a**b
+    if op == Op.MIN:
+        return np.minimum(a, b)
+    if op == Op.MAX:
+        return np.maximum(a, b)
+    if op == Op.LOG:
+        return np.log(a)
+    if op == Op.EXP:
+        return np.exp(a)
+    if op == Op.SIN:
+        return np.sin(a)
+    if op == Op.COS:
+        return np.cos(a)
+    if op == Op.FLOOR:
+        return np.floor(a)
+    if op == Op.STEP:
+        return 1.0 if a > 0.0 else 0.0
+    return b if a != 0.0 else 0.0
+
+
+@kernel
+def _partials(op: int, a: float, b: float, result: float) -> tuple[float, float]:
+    if op == Op.ADD:
+        return 1.0, 1.0
+    if op == Op.MULTIPLY:
+        return b, a
+    if op == Op.DIVIDE:
+        return 1.0 / b, -result / b
+    if op == Op.POWER:
+        return (b * a ** (b - 1.0) if b != 0.0 else 0.0), (result * np.log(a) if result != 0.0 else 0.0)
+    if op == Op.MIN or op == Op.MAX:
+        return (1.0, 0.0) if result == a else (0.0, 1.0)
+    if op == Op.LOG:
+        return 1.0 / a, 0.0
+    if op == Op.EXP:
+        return result, 0.0
+    if op == Op.SIN:
+        return np.cos(a), 0.0
+    if op == Op.COS:
+        return -np.sin(a), 0.0
+    if op == Op.GATE and a != 0.0:
+        return 0.0, 1.0
+    return 0.0, 0.0
+
+
+@kernel
+def _run(steps: Integers, constant: Floats, varying: Floats) -> None:
+    for k in range(len(steps)):
+        op, target, left, right = steps[k, 0], steps[k, 1], steps[k, 2], steps[k, 3]
+        for t in range(1 if target >= 0 else varying.shape[1]):
+            a = constant[left] if left >= 0 else varying[~left, t]
+            b = constant[right] if right >= 0 else varying[~right, t]
+            if target >= 0:
+                constant[target] = _apply(op, a, b)
+            else:
+                varying[~target, t] = _apply(op, a, b)
+
+
+@kernel
+def _reverse(
+    steps: Integers,
+    constant: Floats,
+    varying: Floats,
+    d_constant: Floats,
+    d_varying: Floats,
+    live_constant: Flags,
+    live_varying: Flags,
+) -> None:
+    for k in range(len(steps) - 1, -1, -1):
+        op, target, left, right = steps[k, 0], steps[k, 1], steps[k, 2], steps[k, 3]
+        for t in range(1 if target >= 0 else varying.shape[1]):
+            adjoint = d_constant[target] if target >= 0 else d_varying[~target, t]
+            if adjoint == 0.0:  # The partial may be infinite, as that of a square root at 0 is.
+                continue
+            a = constant[left] if left >= 0 else varying[~left, t]
+            b = constant[right] if right >= 0 else varying[~right, t]
+            partials = _partials(op, a, b, constant[target] if target >= 0 else varying[~target, t])
+            for side in range(2):
+                operand = right if side else left
+                if partials[side] == 0.0:
+                    continue
+                if operand >= 0 and live_constant[operand]:
+                    d_constant[operand] += adjoint * partials[side]
+                elif operand < 0 and live_varying[~operand]:
+                    d_varying[~operand, t] += adjoint * partials[side]
