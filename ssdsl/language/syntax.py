@@ -147,7 +147,10 @@ class Window(Node):
 
 @dataclass(frozen=True)
 class Statement(Node):
-    pass
+    """`above` holds the comments over the statement, with "" for an empty line, and `beside` the one after it."""
+
+    above: tuple[str, ...] = field(default=(), compare=False, repr=False, kw_only=True)
+    beside: str | None = field(default=None, compare=False, repr=False, kw_only=True)
 
 
 @dataclass(frozen=True)
@@ -231,6 +234,8 @@ class Component(Statement):
     name: str
     arguments: tuple[Argument, ...]
     body: tuple[Statement, ...]
+    below: tuple[str, ...] = field(default=(), compare=False, repr=False, kw_only=True)
+    beside_end: str | None = field(default=None, compare=False, repr=False, kw_only=True)
 
 
 @dataclass(frozen=True)
@@ -257,3 +262,4 @@ class Likelihood(Statement):
 @dataclass(frozen=True)
 class File(Node):
     statements: tuple[Statement, ...]
+    below: tuple[str, ...] = field(default=(), compare=False, repr=False, kw_only=True)
