@@ -1,0 +1,69 @@
+"""Raw cells, and the text and the faults in them."""
+
+from __future__ import annotations
+
+import datetime
+import unicodedata
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ssdsl.runtime.layout import Integers
+
+Cells = Any  # a column: a numpy array of numbers or objects, a PeriodIndex or a DatetimeIndex
+_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f"))
+_LONGEST_SHOWN = 60
+
+
+class BadCell(Exception):
+    """A fault at a position of a column, or in the whole of it. The table adds the file and the line."""
+
+    def __init__(self, row: int | None, message: str, remedy: str | None = None) -> None:
+        super().__init__(message)
+        self.row, self.message, self.remedy = row, message, remedy
+
+    def among(self, codes: Integers) -> BadCell:
+        """The same fault, moved from a distinct value to the first row that holds it."""
+        return BadCell(None if self.row is None else int(np.argmax(codes == self.row)), self.message, self.remedy)
+
+
+def text_of(cell: object) -> str:
+    """A cell as a name: without stray spaces, whole numbers without decimals, and '' if empty."""
+    if isinstance(cell, str):
+        return " ".join((cell if cell.isascii() else unicodedata.normalize("NFC", cell.translate(_INVISIBLE))).split())
+    if isinstance(cell, float | np.floating):
+        return "" if cell != cell else str(int(cell)) if cell.is_integer() else str(cell)
+    if cell is None or cell is pd.NA or cell is pd.NaT:
+        return ""
+    if isinstance(cell, datetime.datetime) and cell.time() == datetime.time():
+        return cell.date().isoformat()
+    return str(cell)
+
+
+def folded(name: str) -> str:
+    """What names that differ only in letter case and spacing have in common."""
+    return text_of(name).casefold()
+
+
+def shown(cell: object) -> str:
+    text = "".join(character if character.isprintable() else "?" for character in text_of(cell)[: _LONGEST_SHOWN + 1])
+    return f"'{text[:_LONGEST_SHOWN]}…'" if len(text) > _LONGEST_SHOWN else f"'{text}'"
+
+
+def distinct_texts(cells: Cells) -> tuple[Integers, list[str]]:
+    """Each cell's position among the column's distinct texts, and those in order of appearance."""
+    codes, values = pd.factorize(cells)
+    texts = [text_of(value) for value in values.tolist()]
+    if codes.min(initial=0) < 0:
+        texts.append("")
+        codes = codes % len(texts)
+    positions = {text: position for position, text in enumerate(dict.fromkeys(texts))}
+    if len(positions) < len(texts):
+        codes = np.array([positions[text] for text in texts])[codes]
+    return codes, list(positions)
+
+
+def spread(cells: Cells, count: int) -> Cells:
+    """At most `count` cells, taken evenly from first to last."""
+    return cells if len(cells) <= count else cells[np.linspace(0, len(cells) - 1, count).astype(np.int64)]

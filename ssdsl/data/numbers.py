@@ -1,0 +1,228 @@
+"""Cells to numbers: decimal marks, thousands separators, marks of gaps, and flags."""
+
+from __future__ import annotations
+
+import numbers
+import re
+from collections.abc import Callable, Iterable
+from decimal import Decimal
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ssdsl.data.cells import BadCell, Cells, shown
+from ssdsl.data.options import Options, option
+from ssdsl.errors import listed
+from ssdsl.runtime.layout import Floats
+
+GAPS = frozenset(
+    ["", "na", "n/a", "n.a.", "#n/a", "#na", "<na>", "nan", "null", "none", "nd", ".", "..", "...", "…", ":"]
+)
+_TYPOGRAPHY = str.maketrans({"−": "-", "–": "-", "\xa0": " ", "\u202f": " ", "\u2009": " ", "’": "'"})
+_FLAG = r"(?!bn$)[bcdefinprsuz]{1,4}"
+_DRESSED = re.compile(
+    rf"(?P<open>\()?(?P<sign>[+-]?)(?P<before>[$€£¥]?) ?(?P<figure>[+-]?[\d.,' ]*?\d[.,]?(?:[eE][+-]?\d+)?|:)"
+    rf" ?(?P<after>[%$€£¥]?)(?(open)\))(?P<flag> +{_FLAG}| ?[(\[](?i:{_FLAG})[)\]]| ?\*+| +[a-z]*@[A-Z])?",
+    re.ASCII,
+)
+_FIGURE = {
+    mark: re.compile(
+        rf"[+-]?(?:(?:\d+|[1-9]\d{{0,2}}([{other}' ])(?:\d{{3}}\1)*\d{{3}}|[1-9]\d?(?:,\d\d)+,\d{{3}})(?:[{mark}]\d*)?"
+        rf"|[{mark}]\d+)(?:[eE][+-]?\d+)?",
+        re.ASCII,
+    )
+    for mark, other in (".,", ",.")
+}
+_TO_PYTHON = {".": str.maketrans("", "", ",' "), ",": str.maketrans(",", ".", ".' ")}
+_NOT_PLAIN = re.compile(r"[^0-9eE+\-.,\n]")
+_EITHER_WAY = re.compile(r"[+-]?(?:\d+|[1-9]\d{0,2}[.,]\d{3})")
+_MOST_DIGITS = 14
+
+
+def rounding(values: Floats) -> float:
+    """The unit of the last decimal that the figures need, or 0.0 if they use a float's whole precision."""
+    figures = np.abs(values[np.isfinite(values)])
+    largest = float(figures.max(initial=0.0))
+    for decimals in range(23):
+        if decimals and largest * 10.0**decimals >= 10.0**_MOST_DIGITS:
+            break
+        figures = figures[np.abs(np.round(figures, decimals) - figures) > 2 * np.spacing(figures)]
+        if not figures.size:
+            return 10.0**-decimals
+    return 0.0
+
+
+def is_gap(cell: object) -> bool:
+    return cell.strip().lower() in GAPS if isinstance(cell, str) else bool(pd.isna(cell) is True)
+
+
+def is_number(cell: object) -> bool:
+    if not isinstance(cell, str):
+        return isinstance(cell, numbers.Real | Decimal) and cell == cell
+    return bool(_marks_that_suit(cell))
+
+
+def _marks_that_suit(cell: str) -> list[str]:
+    match = _DRESSED.fullmatch(cell.translate(_TYPOGRAPHY).strip()) if len(cell) < 100 else None
+    return [mark for mark, pattern in _FIGURE.items() if pattern.fullmatch(match["figure"])] if match else []
+
+
+def decimal_mark(cells: Iterable[object]) -> str | None:
+    """The decimal mark that some of the cells prove and none contradicts."""
+    marks = {found[0] for cell in cells if isinstance(cell, str) and len(found := _marks_that_suit(cell)) == 1}
+    return marks.pop() if len(marks) == 1 else None
+
+
+class NumberReader:
+    """Converts one column. `elsewhere` gives the decimal mark that the table's other cells prove, if any."""
+
+    def __init__(self, options: Options, delimiter: str | None, elsewhere: Callable[[], str | None]) -> None:
+        self.options, self.delimiter, self.elsewhere = options, delimiter, elsewhere
+        self.notes: list[str] = []
+
+    def read(self, cells: Cells) -> Floats:
+        if cells.dtype.kind in "fiub":
+            values = np.array(cells, dtype=np.float64)
+        elif cells.dtype.kind == "O" and isinstance(cells, np.ndarray):
+            values = self._objects(cells)
+        else:
+            raise BadCell(0, f"{shown(cells[0])} is not a number")
+        for mark in self.options.missing:
+            if _FIGURE["."].fullmatch(mark):
+                values[values == float(mark.translate(_TO_PYTHON["."]))] = np.nan
+        if (infinite := np.isinf(values)).any():
+            row = int(infinite.argmax())
+            raise BadCell(row, f"{shown(cells[row])} is not a finite number", "correct it, or leave the cell empty")
+        return values
+
+    def _objects(self, cells: Any) -> Floats:
+        if pd.api.types.infer_dtype(cells, skipna=False) == "string":
+            return self._texts(cells)
+        is_text = np.fromiter((isinstance(cell, str) for cell in cells), bool, len(cells))
+        values = self._texts(np.where(is_text, cells, ""))
+        for row in np.flatnonzero(~is_text & ~pd.isna(cells)):
+            if not isinstance(cells[row], numbers.Real | Decimal | np.bool_):
+                raise BadCell(row, f"{shown(cells[row])} is not a number")
+            values[row] = cells[row]
+        return values
+
+    def _texts(self, cells: Any) -> Floats:
+        values = None if self.options.missing else self._plain(cells)
+        if values is not None:
+            return values
+        codes, distinct = pd.factorize(cells)
+        try:
+            return self._convert(self._undress(distinct.tolist()), distinct)[codes]
+        except BadCell as bad:
+            raise bad.among(codes) from None
+
+    def _plain(self, cells: Any) -> Floats | None:
+        """The quick way, for bare figures whose decimal mark is beyond doubt."""
+        filled = cells != ""
+        figures = cells[filled].tolist()
+        text = "\n".join(figures)
+        if _NOT_PLAIN.search(text) or text.count("\n") >= len(figures):
+            return None
+        mark = "," if "," in text else "."
+        if mark in text:
+            if self.options.decimal not in (None, mark) or (mark == "," and "." in text):
+                return None
+            if self.options.decimal is None and all(map(_EITHER_WAY.fullmatch, figures)):
+                return None
+        if mark == ",":
+            figures = text.replace(",", ".").split("\n")
+        values = np.full(len(cells), np.nan)
+        try:
+            values[filled] = np.fromiter(map(float, figures), np.float64, len(figures))
+        except ValueError:
+            return None
+        return values
+
+    def _undress(self, texts: list[str]) -> list[str]:
+        """Bare figures, and '' for gaps."""
+        figures, flags, units, bracketed = [], {}, {}, False
+        for position, cell in enumerate(texts):
+            text = cell.strip() if cell.isascii() else cell.translate(_TYPOGRAPHY).strip()
+            if text.lower() in GAPS or cell.strip() in self.options.missing:
+                figures.append("")
+            elif text[-1].isdigit() and text[0] not in "$€£¥+-" and len(text) < 100:
+                figures.append(text)
+                units.setdefault("", position)
+            elif text.lower() in ("true", "false"):
+                figures.append("1" if text.lower() == "true" else "0")
+            elif len(text) < 100 and (match := _DRESSED.fullmatch(text)):
+                flags[(match["flag"] or "").strip()] = None
+                if match["figure"] == ":":
+                    figures.append("")
+                    continue
+                bracketed |= bool(match["open"])
+                figures.append(("-" if match["open"] else "") + match["sign"] + match["figure"])
+                units.setdefault(match["before"] + match["after"], position)
+            else:
+                raise _not_a_number(position, cell)
+        if len(units) > 1:
+            one, other = list(units.values())[:2]
+            raise BadCell(other, f"{shown(texts[other])} is not in the same units as {shown(texts[one])}")
+        self.notes += [f"the sign {unit} was dropped, and the figures kept as written" for unit in units if unit]
+        self.notes += ["figures in brackets were read as negative"] if bracketed else []
+        self.notes += [f"the flags {listed(filter(None, flags))} were left out"] if any(flags) else []
+        return figures
+
+    def _convert(self, figures: list[str], cells: Any) -> Floats:
+        misfits = {
+            mark: next((at for at, figure in enumerate(figures) if figure and not pattern.fullmatch(figure)), None)
+            for mark, pattern in _FIGURE.items()
+            if self.options.decimal in (None, mark)
+        }
+        marks = [mark for mark, misfit in misfits.items() if misfit is None]
+        if not marks:
+            position = max(misfit or 0 for misfit in misfits.values())
+            if not _marks_that_suit(figures[position]):
+                raise _not_a_number(position, cells[position])
+            raise BadCell(
+                position,
+                f"{shown(cells[position])} does not have the column's decimal mark",
+                "write every figure of the column with the same mark",
+            )
+        mark = marks[0] if len(marks) == 1 else self._settle(figures)
+        table = _TO_PYTHON[mark]
+        try:
+            return np.array([float(figure.translate(table) or "nan") for figure in figures])
+        except ValueError:
+            position = next(at for at, figure in enumerate(figures) if figure.count(",") > 1)
+            raise _not_a_number(position, cells[position]) from None
+
+    def _settle(self, figures: list[str]) -> str:
+        """The decimal mark of a column that either would suit."""
+        marked = [position for position, figure in enumerate(figures) if "." in figure or "," in figure]
+        if not marked:
+            return "."
+        if mark := self.elsewhere():
+            return mark
+        example = figures[marked[0]]
+        sign, other = ",." if "," in example else ".,"
+        # Decimals are either padded with zeros or not, so 963 beside 1,120 speaks for thousands.
+        grouped = any(figures[at].endswith("0") for at in marked) and any(
+            len(digits := figure.lstrip("+-")) == 3 and digits.isdigit() for figure in figures
+        )
+        if grouped and (sign == "," or self.delimiter == ";"):
+            self.notes.append(f"'{sign}' in figures like {example} was read as a thousands separator")
+            return other
+        if sign == "." and not grouped and self.delimiter != ";":
+            if self.delimiter != ",":
+                self.notes.append(f"'.' in figures like {example} was read as a decimal point")
+            return "."
+        raise BadCell(
+            marked[0],
+            f"'{sign}' in '{example}' may be a decimal mark or a thousands separator",
+            f"give {option('decimal', sign)} if it is the decimal mark, and --decimal '{other}' if not",
+        )
+
+
+def _not_a_number(position: int, cell: str) -> BadCell:
+    return BadCell(
+        position,
+        f"{shown(cell)} is not a number",
+        f"correct it, or if it marks a gap give {option('missing', shown(cell.strip())[1:-1])}",
+    )
