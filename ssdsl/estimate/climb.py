@@ -1,0 +1,117 @@
+"""One search, from a start to the local maximum above it."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ssdsl.estimate import edges
+from ssdsl.estimate.ascent import Ascent, Status, ascend
+from ssdsl.estimate.chart import Chart
+from ssdsl.estimate.surface import Surface
+from ssdsl.runtime.layout import Floats
+
+_MOST_ROUNDS = 30
+_NEGLIGIBLE_GAIN = 1e-6  # what Newton's step may promise where rounding error stops the search
+_BARRIER_WEIGHTS = (1e-2, 1e-4, 1e-6)
+_SAME_BASIN = 0.25  # a search that comes this near a known maximum, from below, would end there
+
+
+@dataclass(frozen=True, eq=False)
+class Summit:
+    theta: Floats
+    loglik: float
+    converged: bool
+    unbounded: bool = False
+    walled: tuple[int, ...] = ()  # the parameters held by an edge that is no bound of the chart
+
+
+def climb(surface: Surface, theta: Floats, known: Sequence[Summit] = ()) -> Summit | None:
+    """None if the search is bound for a `known` maximum."""
+    summit = _rounds(surface, theta, known)
+    if summit is None or summit.converged or summit.unbounded or not math.isfinite(summit.loglik):
+        return summit
+    return _along_walls(surface, summit) if surface.walled(summit.theta) else summit
+
+
+def _rounds(surface: Surface, theta: Floats, known: Sequence[Summit], barrier: float = 0.0) -> Summit | None:
+    """Ascend in one chart after another, each made for the point that the last has reached."""
+    newton, loglik = False, -math.inf
+    for _ in range(_MOST_ROUNDS):
+        found = _round(surface, theta, known, barrier, newton)
+        if found is None:
+            return None
+        ascent, theta, gradient = found
+        gained, loglik = ascent.value - loglik, ascent.value
+        if surface.is_unbounded(theta, loglik, gradient):
+            return Summit(theta, loglik, False, True)
+        if gradient is None:
+            break
+        stuck = newton and ascent.status is not Status.INTERRUPTED and gained < _NEGLIGIBLE_GAIN
+        if ascent.status is Status.CONVERGED or (stuck and ascent.gain < _NEGLIGIBLE_GAIN):
+            if barrier:
+                return Summit(theta, loglik, True)
+            theta, loglik, settled = edges.settle(surface, theta, loglik, gradient)
+            if settled:
+                return Summit(theta, loglik, True)
+        elif stuck or (ascent.status is Status.STALLED and not barrier and surface.walled(theta)):
+            break
+        newton = ascent.status in (Status.STALLED, Status.EXHAUSTED)
+    return Summit(theta, loglik, False)
+
+
+def _round(
+    surface: Surface, theta: Floats, known: Sequence[Summit], barrier: float, newton: bool
+) -> tuple[Ascent, Floats, Floats | None] | None:
+    """The ascent, the point that it reaches, and the gradient there on the natural scale."""
+    pivot = surface.pivot(theta)
+    chart = Chart(surface.region, surface.guide, theta, pivot)
+    targets = [
+        (chart.locate(other.theta), other.loglik)
+        for other in known
+        if other.converged and (pivot is None or other.theta[pivot])
+    ]
+    visited = {}
+
+    def function(x: Floats) -> tuple[float, Floats | None]:
+        there = chart.place(x)
+        point = surface.evaluate(there, True, pivot is not None, barrier)
+        visited[x.tobytes()] = there, point
+        if point.gradient is None:
+            return point.loglik, None
+        pulled = chart.pull(point.gradient)
+        return (point.loglik, pulled) if math.isfinite(pulled @ pulled) else (-math.inf, None)
+
+    def is_known(x: Floats, value: float) -> bool:
+        return any(
+            value <= loglik + 1e-6 and np.abs(x - target).max(initial=0.0) < _SAME_BASIN for target, loglik in targets
+        )
+
+    def interrupt(x: Floats, value: float) -> bool:
+        for key in list(visited)[:-8]:
+            del visited[key]
+        return chart.is_strained(x) or (bool(targets) and is_known(x, value))
+
+    ascent = ascend(function, chart.locate(theta), chart.lower, chart.upper, interrupt, newton)
+    if is_known(ascent.x, ascent.value):
+        return None
+    if ascent.x.tobytes() not in visited:
+        function(ascent.x)
+    there, point = visited[ascent.x.tobytes()]
+    return ascent, *surface.rescaled(there, point)
+
+
+def _along_walls(surface: Surface, stalled: Summit) -> Summit:
+    """Slide along an edge that the chart does not know, kept off it by a barrier that fades."""
+    summit = replace(stalled, theta=surface.off_the_walls(stalled.theta))
+    for weight in _BARRIER_WEIGHTS:
+        summit = _rounds(surface, summit.theta, (), weight) or summit
+    theta, loglik = surface.screen(summit.theta)
+    if summit.converged and not surface.walled(theta):
+        return _rounds(surface, theta, ()) or stalled
+    if loglik < stalled.loglik - 10 * _BARRIER_WEIGHTS[-1] * (1 if not summit.converged else 100):
+        return replace(stalled, walled=surface.walled(stalled.theta))
+    return Summit(theta, loglik, summit.converged, summit.unbounded, surface.walled(theta))

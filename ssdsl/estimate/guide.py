@@ -1,0 +1,32 @@
+"""What the search knows about the parameters before it has evaluated a likelihood."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ssdsl.estimate.space import Space
+from ssdsl.runtime.layout import Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Guide:
+    """The arrays run over the whole parameter vector."""
+
+    rough: Floats  # an admissible point, in the data's units
+    units: Floats  # the size of a large change; for a variance, about the most that the data leave room for
+    faint: Floats  # the share of its unit at which a variance starts to matter: small if its shocks accumulate
+    # Multiplying theta by s**powers multiplies every variance of the system by s, and changes nothing else.
+    powers: Floats | None = None
+    # The parameters under a sine or cosine, and how many values of each to try.
+    waves: Mapping[int, int] = field(default_factory=dict)
+    # Smooth, positive where the dynamics are stable, and 0 on the edge; None if the bounds already see to that.
+    slack: Callable[[Floats], float] | None = None
+
+    @classmethod
+    def around(cls, space: Space, rough: Floats, powers: Floats | None = None) -> Guide:
+        """A guide from a point alone, whose elements have about the right sizes."""
+        rough = np.where(np.isnan(space.fixed), rough, space.fixed)
+        return cls(rough, np.where(rough == 0, 1.0, np.abs(rough)), np.ones(len(rough)), powers)

@@ -1,0 +1,88 @@
+"""Maximum likelihood: searches from as many starts as the model calls for."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ssdsl.estimate import edges
+from ssdsl.estimate.climb import Summit, climb
+from ssdsl.estimate.explore import explore
+from ssdsl.estimate.objective import Objective
+from ssdsl.estimate.space import Space
+from ssdsl.estimate.surface import Surface
+from ssdsl.runtime.layout import Floats
+
+_DISTINCT = 1e-4  # maxima whose likelihoods differ by less count as one
+
+_CONVERGED = "converged"
+_NOTHING_FREE = "no parameter is free"
+_NOWHERE = (
+    "the likelihood is not defined at any values tried; give starting values, or bounds that keep the model stable"
+)
+_UNDEFINED = "the likelihood is not defined at the given values"
+_UNBOUNDED = "the likelihood rises without limit as a variance goes to 0: the model fits some of the data exactly"
+_STALLED = "the search stopped where the likelihood was still rising"
+
+
+@dataclass(frozen=True, eq=False)
+class Optimum:
+    theta: Floats  # the whole vector
+    loglik: float  # -inf if no admissible point was found
+    converged: bool
+    message: str
+    on_bound: tuple[int, ...] = ()
+    evaluations: int = 0
+    local_maxima: tuple[float, ...] = ()  # the likelihoods of the distinct maxima found, from the highest down
+    unbounded: bool = False
+
+
+def maximise(objective: Objective, space: Space, start: Floats | None = None) -> Optimum:
+    """With `start`, a whole vector, one search from there; the full search only if that point is inadmissible."""
+    if not np.isnan(space.fixed).any():
+        loglik = objective.evaluate(space.fixed).loglik
+        defined = math.isfinite(loglik)
+        return Optimum(space.fixed.copy(), loglik, defined, _NOTHING_FREE if defined else _UNDEFINED, evaluations=1)
+    with np.errstate(all="ignore"):
+        surface = Surface(objective, space)
+        summits = _from_start(surface, start) if start is not None else []
+        return _report(surface, summits or explore(surface))
+
+
+def _from_start(surface: Surface, start: Floats) -> list[Summit]:
+    theta = np.where(surface.region.is_free, start, surface.region.base)
+    summit = climb(surface, theta) if surface.region.contains(theta) else None
+    return [summit] if summit is not None and summit.loglik > -math.inf else []
+
+
+def _report(surface: Surface, summits: list[Summit]) -> Optimum:
+    if not summits:
+        return Optimum(surface.guide.rough, -math.inf, False, _NOWHERE, evaluations=surface.evaluations)
+    summits = sorted(summits, key=lambda summit: (not summit.unbounded, -summit.loglik))
+    # A search that stalls on the same top as one that converged is no better for a few more digits.
+    best = next((s for s in summits if s.converged and s.loglik > summits[0].loglik - _DISTINCT), summits[0])
+    best = summits[0] if summits[0].unbounded else best
+    maxima: list[float] = []
+    for summit in summits:
+        if summit.converged and (not maxima or summit.loglik < maxima[-1] - _DISTINCT):
+            maxima.append(summit.loglik)
+    theta = _signed(surface.region.space, best.theta)
+    bound = tuple(sorted({*edges.on_bound(surface, theta), *best.walled}))
+    message = _CONVERGED if best.converged else _UNBOUNDED if best.unbounded else _STALLED
+    return Optimum(
+        theta, float(best.loglik), best.converged, message, bound, surface.evaluations, tuple(maxima), best.unbounded
+    )
+
+
+def _signed(space: Space, theta: Floats) -> Floats:
+    """Turn each factor so that its first loading is not negative, unless a fixed loading has settled its sign."""
+    theta = theta.copy()
+    for block in space.blocks:
+        if block.kind == "loadings":
+            positions = list(block.positions)
+            leading = next((value for value in theta[positions] if value), 0.0)
+            if leading < 0 and not np.nan_to_num(space.fixed[positions]).any():
+                theta[positions] = 0.0 - theta[positions]
+    return theta

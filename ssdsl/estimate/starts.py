@@ -1,0 +1,221 @@
+"""Rough values for the parameters, from the system and the data, without running the filter."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from ssdsl.estimate import draws, reach
+from ssdsl.estimate.guide import Guide
+from ssdsl.estimate.region import Region, stability
+from ssdsl.estimate.space import Space
+from ssdsl.estimate.units import sizes
+from ssdsl.runtime.layout import Flags, Floats, Layout, Values
+from ssdsl.runtime.tape import Op, Registers, Tape
+
+_TRIES = 60
+_MOST_CHECKED_STATES = 400
+_COMFORT = 0.02  # how far inside the unit circle the roots of a repaired start should lie
+_PROPORTIONAL = 1e-10
+
+
+def rough_values(layout: Layout, data: Floats, registers: Registers, space: Space) -> Floats:
+    """A whole parameter vector in the data's units, without accidental zeros or ties; admissible if one was found."""
+    return survey(layout, data, registers, space).rough
+
+
+def survey(layout: Layout, data: Floats, registers: Registers, space: Space) -> Guide:
+    """The rough values, and all else that guides the search."""
+    region = Region(space)
+    if not len(region.free):
+        return Guide.around(space, region.base)
+    with np.errstate(all="ignore"):
+        return _Survey(layout, data, registers, region).guide()
+
+
+class _Survey:
+    def __init__(self, layout: Layout, data: Floats, registers: Registers, region: Region) -> None:
+        self.layout, self.data, self.registers, self.region = layout, data, registers, region
+        self.diagonals = region.diagonals()
+        self.jitter = draws.jitter(region)
+        self.units = np.where(region.is_free | (region.base == 0), 1.0, np.abs(region.base))
+        self.faint = np.ones(len(region.base))
+        self.is_variance = self._variance_registers()
+        # Only then can a point within the parameters' own bounds be inadmissible.
+        self.may_fail = bool(region.shapes or region.has_partial)
+
+    def guide(self) -> Guide:
+        region, units = self.region, self.units
+        theta = self._central()
+        variation = reach.variations(self.layout, self.data)
+        powers = np.zeros(len(theta))
+        powers[self.diagonals] = 1.0
+        self._fill_off_diagonals(powers, np.add)
+        proportional = self._scales(theta, powers)
+        if not proportional or any(scalar.kind != "fraction" for scalar in region.shapes):
+            powers = self._analyse(theta, variation)
+            theta = self._central()
+            proportional = self._scales(theta, powers)
+        theta = self._admissible(theta)
+        if self.diagonals:
+            theta = self._size_variances(theta, variation)
+        self._fill_off_diagonals(units, np.multiply)
+        slack = self._slack if self._has_live_dynamics() else None
+        waves = _waves(self.registers.tape, region, len(self.data))
+        return Guide(theta, units, self.faint, powers if proportional else None, waves, slack)
+
+    def _central(self) -> Floats:
+        levels = 0.54 + 0.08 * self.jitter
+        levels[self.diagonals] = 0.8 + 0.02 * self.jitter[self.diagonals]
+        return draws.draw(self.region, self.units, self.faint, levels)
+
+    def _fill_off_diagonals(self, vector: Floats, operation: np.ufunc) -> None:
+        """Give each covariance the arithmetic or geometric mean of its two variances' entries."""
+        for matrix in self.region.matrices + self.region.partial_matrices:
+            halves = vector[matrix.diagonal()] / 2 if operation is np.add else np.sqrt(vector[matrix.diagonal()])
+            vector[matrix] = operation.outer(halves, halves)
+
+    def _analyse(self, theta: Floats, variation: Floats) -> Floats:
+        region = self.region
+        found, powers = sizes(self.layout, self.registers.tape, self.registers.at(theta), region, variation)
+        self.units[region.free] = found[region.free]
+        self._fill_off_diagonals(powers, np.add)
+        for scalar in region.shapes:  # Rescaling must keep a parameter within its bounds.
+            if powers[scalar.position] and not {scalar.lower, scalar.upper} <= {0.0, math.inf, -math.inf}:
+                return np.zeros(len(theta))
+        return np.where(region.is_free, powers, 0.0)
+
+    def _size_variances(self, theta: Floats, variation: Floats) -> Floats:
+        """Set each variance's unit to the value at which it alone would explain the variation of its rows."""
+        diagonals, units = self.diagonals, self.units
+        soon, ever = (
+            part[diagonals] for part in reach.shares(self.layout, self.data, self.registers, theta, variation)
+        )
+        soon = np.where(soon > 0, soon, ever)
+        moves = np.isfinite(soon) & (soon > 0)
+        self.faint[diagonals] = np.where(moves & (ever > soon) & np.isfinite(ever), soon / ever, 1.0)
+        if not moves.all():
+            self._analyse(theta, variation)
+        if self._is_linear(theta):
+            units[diagonals] = np.where(moves, 1 / soon, units[diagonals])
+        return self._admissible(self._central())
+
+    def _variance_registers(self) -> tuple[Flags, Flags]:
+        """Which registers hold variances, and which other entries, in an order that register numbers index."""
+        layout, tape = self.layout, self.registers.tape
+        variances, others = np.zeros((2, len(tape.literals) + tape.varying), dtype=np.bool_)
+        for entries in (layout.disturbance, layout.noise, layout.past.disturbance):
+            variances[entries.registers] = True
+        means = (layout.transition, layout.forcing, layout.design, layout.regression, layout.past.transition)
+        for entries in (*means, *layout.past.forcing):
+            others[entries.registers] = True
+        return variances, others
+
+    def _contents(self, theta: Floats) -> Floats:
+        """One number for each register, in an order that register numbers index."""
+        values: Values = self.registers.at(theta)
+        if not len(values.varying):
+            return values.constant.copy()
+        return np.concatenate([values.constant, np.nansum(np.abs(values.varying), axis=1)[::-1]])
+
+    def _scales(self, theta: Floats, powers: Floats) -> bool:
+        """Whether these powers of a number multiply every variance of the system by it, and leave the rest."""
+        variances, others = self.is_variance
+        before, after = self._contents(theta), self._contents(theta * 4.0**powers)
+        wrong = variances & ~(np.abs(after - 4 * before) <= _PROPORTIONAL * np.abs(after))
+        wrong |= others & ~(np.abs(after - before) <= _PROPORTIONAL * np.abs(after))
+        return bool(powers.any() and not wrong.any())
+
+    def _is_linear(self, theta: Floats) -> bool:
+        """Whether the system's variances are linear in the variance parameters: q*S, for one, is not."""
+        step = np.zeros(len(theta))
+        step[self.diagonals] = theta[self.diagonals]
+        first, second, third = (self._contents(theta + k * step)[self.is_variance[0]] for k in range(3))
+        return bool((np.abs(first - 2 * second + third) <= _PROPORTIONAL * np.abs(third)).all())
+
+    def _has_live_dynamics(self) -> bool:
+        live = self.registers.tape.live.constant
+        small = self.layout.states <= _MOST_CHECKED_STATES
+        return self.may_fail and small and bool(live[self.layout.past.transition.registers].any())
+
+    def _roots(self, theta: Floats) -> np.ndarray:
+        """The eigenvalues of the transition, less the unit roots."""
+        past = self.layout.past
+        transition = np.zeros((self.layout.states,) * 2)
+        transition[past.transition.rows, past.transition.columns] = self.registers.at(theta).constant[
+            past.transition.registers
+        ]
+        if not np.isfinite(transition).all():
+            return np.array([math.inf])
+        roots = np.linalg.eigvals(transition)
+        return roots[np.argsort(np.abs(np.abs(roots) - 1))[len(past.pivots) :]]
+
+    def _slack(self, theta: Floats) -> float:
+        return stability(self._roots(theta))
+
+    def _excess(self, theta: Floats) -> float:
+        """Negative at an admissible point."""
+        layout, contents = self.layout, self._contents(theta)
+        if not np.isfinite(contents[self.is_variance[0] | self.is_variance[1]]).all():
+            return math.inf
+        values = self.registers.at(theta)
+        for rows, columns, registers in (layout.disturbance, layout.noise, layout.past.disturbance):
+            own = registers[rows == columns]
+            if (values.constant[own[own >= 0]] < 0).any() or (values.varying[~own[own < 0]] < 0).any():
+                return math.inf
+        radius = np.abs(self._roots(theta)).max(initial=0.0) if self._has_live_dynamics() else 0.0
+        return max(float(radius) - 1, self.region.partial_excess(theta))
+
+    def _admissible(self, theta: Floats) -> Floats:
+        if not self.may_fail or self._excess(theta) < 0:
+            return theta
+        region = self.region
+        given = np.where(np.isnan(region.space.starts) | ~region.is_free, theta, region.space.starts)
+        tries = [theta, *([given] if region.contains(given) else [])]
+        tries += [draws.draw(region, self.units, self.faint, levels) for levels in draws.quantiles(region, _TRIES)]
+        excesses = [self._excess(point) for point in tries]
+        for point, excess in zip(tries, excesses, strict=True):
+            if excess < -_COMFORT:
+                return point
+        return _repair(tries[int(np.argmin(excesses))], self._excess, region, self.units)
+
+
+def _repair(theta: Floats, excess: Callable[[Floats], float], region: Region, units: Floats) -> Floats:
+    """Search for an admissible point, moving only the parameters that no chart keeps admissible."""
+    from scipy.optimize import minimize
+
+    blocks = [polynomial.positions for polynomial in region.partial_polynomials] + region.partial_matrices
+    positions = [scalar.position for scalar in region.shapes]
+    positions += sorted({int(k) for block in blocks for k in block.flat if region.is_free[k]})
+    steps = np.maximum(np.abs(theta), units)[positions]
+
+    def moved(x: Floats) -> Floats:
+        point = theta.copy()
+        point[positions] += steps * x
+        return point
+
+    def cost(x: Floats) -> float:
+        point = moved(x)
+        inside = all(scalar.lower < point[scalar.position] < scalar.upper for scalar in region.shapes)
+        return min(max(excess(point), -_COMFORT), 1e300) if inside else 1e300
+
+    simplex = np.vstack([np.zeros(len(positions)), 0.3 * np.eye(len(positions))])
+    return moved(minimize(cost, simplex[0], method="Nelder-Mead", options={"initial_simplex": simplex}).x)
+
+
+def _waves(tape: Tape, region: Region, periods: int) -> dict[int, int]:
+    """A cycle's likelihood has peaks about as wide as its damping; that of a fixed wave has one for every frequency."""
+    if not region.shapes:
+        return {}
+    steps = tape.steps.reshape(-1, 4)
+    counts = {
+        left: 24 if left >= 0 else min(2 * periods, 2000)
+        for left in steps[(steps[:, 0] == Op.SIN) | (steps[:, 0] == Op.COS), 2].tolist()
+    }
+    for _, target, left, right in steps[::-1].tolist() if counts else ():
+        if target in counts:
+            for operand in (left, right):
+                counts[operand] = max(counts.get(operand, 0), counts[target])
+    return {scalar.position: counts[scalar.position] for scalar in region.shapes if scalar.position in counts}

@@ -1,0 +1,119 @@
+"""An objective over its region, as the search sees it."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from ssdsl.estimate.objective import Objective, Point
+from ssdsl.estimate.region import Region
+from ssdsl.estimate.space import Space
+from ssdsl.runtime.layout import Floats
+
+_OUTSIDE = Point(-math.inf)
+_VANISHED = 1e-22  # a variance this small, against its rows' variation, is rounding error
+_SLACK_STEP = 1e-6
+_TOUCHING = 1e-4  # a wall within this many units holds the parameters
+
+
+class Surface:
+    """Counts evaluations, concentrates the scale, and knows the walls: the edges that are no bounds of a chart."""
+
+    def __init__(self, objective: Objective, space: Space) -> None:
+        self.objective, self.region, self.guide = objective, Region(space), objective.guide
+        self.evaluations = 0
+        powers = self.guide.powers
+        self._scaled: list[int] = [] if powers is None else powers.nonzero()[0].tolist()
+        # Holding one element of a matrix would bend the others' coordinates, to save one dimension of many.
+        self._pivots = len(self._scaled) == 1 or set(self._scaled) <= set(self.region.variances)
+        self._diagonals = self.region.diagonals()
+
+    def evaluate(self, theta: Floats, score: bool = False, concentrate: bool = False, barrier: float = 0.0) -> Point:
+        if self.region.has_partial and not self.region.partial_excess(theta) < 0:
+            return _OUTSIDE
+        self.evaluations += 1
+        point = self.objective.evaluate(theta, score, concentrate)
+        if not math.isfinite(point.loglik):
+            return Point(math.inf, None, point.scale) if point.loglik > 0 else _OUTSIDE
+        if not barrier:
+            return point
+        slacks, slopes = self._slacks(theta)
+        if not (slacks > 0).all():
+            return _OUTSIDE
+        gradient = None if point.gradient is None else point.gradient + barrier * (1 / slacks) @ slopes
+        return Point(point.loglik + barrier * np.log(slacks).sum(), gradient, point.scale)
+
+    def screen(self, theta: Floats) -> tuple[Floats, float]:
+        """The point at its best scale, and its likelihood."""
+        point = self.evaluate(theta, False, any(theta[k] for k in self._scaled))
+        return self.rescaled(theta, point)[0], point.loglik
+
+    def pivot(self, theta: Floats) -> int | None:
+        """The parameter to hold while the scale is concentrated out: the largest against its unit."""
+        if not self._pivots or not self._scaled:
+            return None
+        pivot = max(self._scaled, key=lambda k: abs(theta[k]) / self.guide.units[k])
+        return pivot if theta[pivot] else None
+
+    def rescaled(self, theta: Floats, point: Point) -> tuple[Floats, Floats | None]:
+        """The point that a concentrated evaluation stands for, and the gradient there."""
+        if point.scale == 1.0 or self.guide.powers is None or not 0 <= point.scale < math.inf:
+            return theta, point.gradient
+        factors = point.scale**self.guide.powers
+        return theta * factors, None if point.gradient is None else point.gradient / factors
+
+    def is_unbounded(self, theta: Floats, loglik: float, gradient: Floats | None) -> bool:
+        """Whether the likelihood has kept rising while a variance fell to rounding error."""
+        units, faint, powers = self.guide.units, self.guide.faint, self.guide.powers
+        if loglik == math.inf:
+            return True
+        if powers is not None and all(
+            (abs(theta[k]) / units[k]) ** (1 / powers[k]) < _VANISHED * faint[k] for k in self._scaled
+        ):
+            return math.isfinite(loglik)
+        return gradient is not None and any(
+            0 < theta[k] < _VANISHED * units[k] * faint[k] and theta[k] * gradient[k] < -0.1 for k in self._diagonals
+        )
+
+    def walled(self, theta: Floats) -> tuple[int, ...]:
+        """The parameters that a small change would take through a wall."""
+        if self.guide.slack is None and not self.region.has_partial:
+            return ()
+        slacks, slopes = self._slacks(theta)
+        reached = np.abs(slopes) * self._sizes(theta) * _TOUCHING > slacks[:, None].clip(0)
+        for scalar in self.region.shapes:  # A bound of its own that lies on the wall keeps a parameter off it.
+            room = min(theta[scalar.position] - scalar.lower, scalar.upper - theta[scalar.position])
+            reached[:, scalar.position] &= slacks < 0.5 * room * np.abs(slopes[:, scalar.position])
+        return tuple(np.flatnonzero(reached.any(axis=0)).tolist())
+
+    def off_the_walls(self, theta: Floats) -> Floats:
+        """A point near `theta` and a little further inside."""
+        slacks, slopes = self._slacks(theta)
+        sizes = self._sizes(theta)
+        normals = slopes * sizes
+        lengths = np.linalg.norm(normals, axis=1)
+        near = slacks < 10 * _TOUCHING * lengths
+        inward = sizes * (normals[near] / lengths[near, None]).sum(axis=0)
+        for moved in (theta + 1e-2 * inward, theta + 1e-2 * (self.guide.rough - theta), theta + 1e-4 * inward):
+            if self.region.contains(moved) and (self._slacks(moved)[0] > 0).all():
+                return moved
+        return theta
+
+    def _sizes(self, theta: Floats) -> Floats:
+        return np.maximum(np.abs(theta), self.guide.units)
+
+    def _slacks(self, theta: Floats) -> tuple[Floats, Floats]:
+        """The functions that vanish on the walls, and their gradients."""
+        region, guide = self.region, self.guide
+
+        def slacks(point: Floats) -> Floats:
+            return np.array(region.partial_slacks(point, guide.units) + ([guide.slack(point)] if guide.slack else []))
+
+        here, steps = slacks(theta), _SLACK_STEP * self._sizes(theta)
+        slopes = np.zeros((len(here), len(theta)))
+        for k in set(region.free.tolist()) - set(region.variances):
+            step = np.zeros(len(theta))
+            step[k] = steps[k]
+            slopes[:, k] = (slacks(theta + step) - slacks(theta - step)) / (2 * steps[k])
+        return here, np.nan_to_num(slopes)
