@@ -17,7 +17,7 @@ END = "$END"
 
 
 class Unexpected(Exception):
-    """The token at `position`, or the line's end, is not among the `expected` kinds. Keywords are marked in `tokens`."""
+    """The token at `position`, or the line's end, is not among the `expected` kinds."""
 
     def __init__(self, tokens: list[Token], position: int, expected: set[str]) -> None:
         self.tokens, self.position, self.expected = tokens, position, expected
@@ -29,7 +29,7 @@ class _NoLexer(lark.lexer.Lexer):
     def __init__(self, configuration: Any) -> None:
         pass
 
-    def lex(self, *state: Any) -> Iterator[lark.Token]:  # type: ignore[override]
+    def lex(self, *state: Any) -> Iterator[lark.Token]:
         return iter(())
 
 

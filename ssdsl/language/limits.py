@@ -1,6 +1,6 @@
 """Limits on a model's text. They lie far above real use, and bound the time and memory that reading takes."""
 
-TEXT_LENGTH = 500_000
+TEXT_LENGTH = 250_000
 """Characters in one model or file of components."""
 
 DEPTH = 50

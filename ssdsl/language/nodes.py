@@ -45,6 +45,10 @@ def _windows(parts: Parts) -> Parts:
     return parts[-1] if isinstance(parts[-1], list) else []
 
 
+def _order(date: s.Date) -> list[int]:
+    return [int(digits) for digits in re.findall("[0-9]+", date.text)]
+
+
 class ExpressionNodes:
     def __init__(self, source: Source) -> None:
         self.source = source
@@ -134,7 +138,13 @@ class ExpressionNodes:
 
 class Nodes(ExpressionNodes):
     def equation(self, parts: Parts) -> s.Equation:
-        return s.Equation(parts[0], parts[2], span=self._span(parts))
+        return s.Equation(self._series(parts[0]), parts[2], span=self._span(parts))
+
+    def _series(self, left: Any) -> Any:
+        """Inflation is often called pi."""
+        if isinstance(left, s.Builtin):
+            raise self._reserved(left, left.name)
+        return left
 
     def declared(self, parts: Parts) -> s.Declared:
         name, items = self._own_name(parts[0]), _after(parts, "[") or ()
@@ -198,10 +208,14 @@ class Nodes(ExpressionNodes):
             if earlier.last is None and re.fullmatch(r'[0-9]\w*|".*"', later.span.text):
                 remedy = f"write 'to {later.span.text}' without the comma for the end, or 'at {later.span.text}'"
                 raise self._mistake(later, "it is not clear whether this date ends the window before it", remedy)
+            if earlier.last is None and later.first is None and _order(earlier.first) < _order(later.last):
+                remedy = "for the one window between these dates, remove the comma"
+                raise self._mistake([earlier, later], "these two windows together cover all of time", remedy)
         return tuple(windows)
 
     def observe(self, parts: Parts) -> s.Observe:
-        return s.Observe(parts[1], _after(parts, "="), self._checked(_windows(parts)), span=self._span(parts))
+        windows = self._checked(_windows(parts))
+        return s.Observe(self._series(parts[1]), _after(parts, "="), windows, span=self._span(parts))
 
     def constrain(self, parts: Parts) -> s.Constrain:
         windows = self._checked(_windows(parts))
@@ -209,10 +223,8 @@ class Nodes(ExpressionNodes):
         return s.Constrain(tuple(chain[::2]), tuple(sign.text for sign in chain[1::2]), windows, span=self._span(parts))
 
     def initial(self, parts: Parts) -> s.Initial:
-        if isinstance(parts[1], s.Builtin):
-            raise self._reserved(parts[1], parts[1].name)
         mean = _after(parts, "=") or _after(parts, "(")
-        return s.Initial(parts[1], mean, _after(parts, ","), span=self._span(parts))
+        return s.Initial(self._series(parts[1]), mean, _after(parts, ","), span=self._span(parts))
 
     def index(self, parts: Parts) -> s.Index:
         names = tuple(s.Name(self._own_name(name), span=self._span(name)) for name in parts[1])
