@@ -113,7 +113,7 @@ class Calendar:
         elif self.frequency == "business":
             ordinals = first_hour("business", 0, ordinals) // 24
         elif self.frequency == "weekly":
-            ordinals += 1
+            ordinals += self.anchor == 0  # as pandas counts
         return pd.PeriodIndex(pd.arrays.PeriodArray(ordinals, dtype=pd.PeriodDtype(self._pandas_code())))
 
     def label(self, position: int) -> str:

@@ -1,0 +1,223 @@
+"""Which columns of a table hold its dates."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from ssdsl.data.calendar import UNDATED
+from ssdsl.data.cells import BadCell, Cells, distinct_texts, folded, spread, text_of
+from ssdsl.data.date_forms import is_date, is_year, kind_of, month_number
+from ssdsl.data.options import option
+from ssdsl.data.periods import Dates, dates_of
+from ssdsl.errors import DataError, listed
+
+if TYPE_CHECKING:
+    from ssdsl.data.table import Table
+
+_WORDS = {
+    "date": "date dates datum fecha observation_date time_period ref_date datetime timestamp",
+    "year": "year years yr jahr année annee año anno ano jaar år rok",
+    "time": "time period t obs index data période periode periodo período zeit tid",
+    "Q": "quarter qtr q quartal trimestre kwartaal",
+    "M": "month mon monat mois mes mês mese maand",
+    "W": "week woche semaine semana settimana",
+    "H": "half semester semestre halbjahr",
+    "day": "day tag jour día dia giorno",
+    "hour": "hour stunde heure hora ora",
+}
+_ROLES = {word: role for role, words in _WORDS.items() for word in words.split()}
+_MOST = {"Q": 4, "M": 12, "W": 53, "H": 2, "day": 31, "hour": 24, "time": 12}
+_NAMED_PART = re.compile(r"[qt] ?0?[1-4]|[hs][12]|[mw]\d\d?", re.IGNORECASE)
+_ROMAN_PART = re.compile(r"[ivx]{1,4}", re.IGNORECASE)
+_CLOCK = re.compile(r"\d\d?:\d\d(:\d\d)?")
+_COLUMNS_SEARCHED = 30  # for dates under an unknown name
+
+
+def role_of(name: str) -> str | None:
+    return _ROLES.get(name.casefold().replace(" ", "_"))
+
+
+def is_timed(cells: Cells) -> bool:
+    return isinstance(cells, pd.PeriodIndex | pd.DatetimeIndex)
+
+
+def date_columns(table: Table) -> dict[str, int]:
+    """The positions of the columns that make up the dates: 'date', then any of 'Q', 'M', ..., 'day' and 'hour'."""
+    if table.options.frequency == UNDATED and table.options.date is None:
+        return {}
+    main = _main_column(table)
+    if main is None or (is_timed(table.cells(main)) and main < table.index_levels):
+        return {} if main is None else {"date": main}
+    found = {"date": main}
+    is_years = _holds(table, main, lambda text: len(text) == 4 and text.isdigit())
+    for position, name in enumerate(table.names):
+        role = role_of(name)
+        if position == main or (role is None and (not is_years or position >= _COLUMNS_SEARCHED)):
+            continue
+        if is_years and role in ("day", "hour") and _counts(table, position, _MOST[role]):
+            found.setdefault(role, position)
+        elif is_years and _is_part(table, position, role):
+            if not found.keys() & {"Q", "M", "W", "H", "time"} or role == "M":
+                found = {kept: at for kept, at in found.items() if kept in ("date", "day", "hour")}
+                found[role if role in _MOST else "time"] = position
+        elif role in ("hour", "time") and _holds(table, main, lambda text: kind_of(text) in ("day", "either")):
+            if _holds(table, position, _CLOCK.fullmatch) or (role == "hour" and _counts(table, position, 24)):
+                found["hour"] = position
+    if is_years and not found.keys() & {"M", "time"}:
+        found = {role: position for role, position in found.items() if role not in ("day", "hour")}
+    # Annual data may have a series called `q` or `month`; then the years do not repeat.
+    needed = len(found) > 1 and (len(table) == 1 or not _once_each(table.cells(main)))
+    return found if needed else {"date": main}
+
+
+def _once_each(cells: Cells) -> bool:
+    codes, texts = distinct_texts(cells)
+    return len(texts) == len(codes) and "" not in texts
+
+
+def _sample(table: Table, position: int) -> list[str]:
+    cells = table.cells(position)
+    return [text for cell in [*cells[:4].tolist(), *spread(cells, 16).tolist()] if (text := text_of(cell))]
+
+
+def _holds(table: Table, position: int, test: Callable[[str], object]) -> bool:
+    """Whether most of a column's cells pass a test."""
+    sample = _sample(table, position)
+    return 2 * sum(map(bool, map(test, sample))) > len(sample)
+
+
+def _counts(table: Table, position: int, most: int) -> bool:
+    return _holds(
+        table, position, lambda text: text.isascii() and text.isdigit() and len(text) < 3 and int(text) <= most
+    )
+
+
+def _is_part(table: Table, position: int, role: str | None) -> bool:
+    if table.cells(position).dtype.kind == "O" and _holds(
+        table, position, lambda text: _NAMED_PART.fullmatch(text) or month_number(text)
+    ):
+        return len(set(_sample(table, position))) > 1 or role is not None
+    if role not in ("Q", "M", "W", "H", "time") or table.names[position].lower() in ("t", "obs", "index", "data"):
+        return False
+    return _counts(table, position, _MOST[role]) or _holds(table, position, _ROMAN_PART.fullmatch)
+
+
+def _main_column(table: Table) -> int | None:
+    if (name := table.options.date) is not None:
+        if (position := table.position(name)) is None:
+            raise DataError(f"{table.origin} has no column '{name}' of dates", remedy=f"it has {listed(table.names)}")
+        return position
+    for position in range(table.index_levels):
+        if is_timed(table.cells(position)):
+            return position
+    roles = {position: role for position, name in enumerate(table.names) if (role := role_of(name))}
+    ranked = sorted(roles, key=lambda position: list(_WORDS).index(roles[position]))
+    for position in ranked:
+        if is_timed(table.cells(position)) or _holds(table, position, is_date):
+            return position
+    for position in ranked:
+        if roles[position] in ("date", "year") and _sample(table, position):
+            return position
+    for position in range(min(len(table.names), _COLUMNS_SEARCHED)):
+        cells = table.cells(position)
+        if is_timed(cells) or (cells.dtype.kind == "O" and _holds(table, position, is_date)):
+            return position
+    for position in ranked:
+        if _numbers_periods(table, position):
+            return position
+    return _unnamed_years(table)
+
+
+def _numbers_periods(table: Table, position: int) -> bool:
+    """Whether a column such as `t` or `period`, which might also be a series, runs like dates or a count."""
+    if not _holds(table, position, kind_of) or table.names[position].lower() in ("q", "data"):
+        return False
+    try:
+        dates = dates_of(table.cells(position), table.options)
+    except BadCell:
+        return _holds(table, position, lambda text: is_year(text[:4])) and _in_order(table, position)
+    steps = np.diff(dates.positions[dates.positions >= 0])
+    role = role_of(table.names[position])
+    if dates.calendar.frequency == UNDATED and role != "time" and (steps < 0).any() and (steps > 0).any():
+        return False  # months or days of an undated table, going round
+    return bool(np.mean(np.abs(steps) <= 1) >= 0.5) if len(steps) else True
+
+
+def _in_order(table: Table, position: int) -> bool:
+    """Whether a column's years never go back, or never forward."""
+    years = [text[:4] for cell in table.cells(position)[:200].tolist() if (text := text_of(cell))]
+    return sorted(years) in (years, years[::-1])
+
+
+def _unnamed_years(table: Table) -> int | None:
+    """The first column of numbers holds dates if they look like years and follow each other."""
+    for position in range(min(len(table.names), _COLUMNS_SEARCHED)):
+        sample = _sample(table, position)
+        if sample and all(kind_of(text) and is_year(text[:4]) for text in sample):
+            break
+        if position >= table.index_levels and any(map(kind_of, sample)):
+            return None
+    else:
+        return None
+    try:
+        dates = dates_of(table.cells(position), table.options)
+        steps = np.abs(np.diff(dates.positions[dates.positions >= 0]))
+        if len(steps) and np.mean(steps <= 1) >= 0.75 and dates.calendar.frequency != UNDATED and steps.any():
+            return position
+    except BadCell:
+        pass
+    if not _in_order(table, position) or len(set(sample)) < 2:
+        return None
+    if not (name := table.names[position]):
+        return position
+    raise DataError(
+        f"{table.origin}: column '{name}' may hold dates or figures",
+        remedy=f"give {option('date', name)} if they are dates, and --frequency undated if not",
+    )
+
+
+def read_dates(table: Table, columns: dict[str, int]) -> Dates:
+    main = columns["date"]
+    name = table.names[main]
+    try:
+        dates = dates_of(table.cells(main) if len(columns) == 1 else _joined(table, columns), table.options)
+        if dates.calendar.frequency == UNDATED and role_of(name) == "year" and dates.calendar.first > 1:
+            raise BadCell(0, "the years do not say their century", "write them with four digits")
+    except BadCell as bad:
+        raise table.fault(main, bad) from None
+    if table.options.date or role_of(name) or is_timed(table.cells(main)) or _holds(table, main, is_date):
+        return dates
+    which = f"column '{name}'" if name else "the index" if main < table.index_levels else "the unnamed column"
+    return Dates(dates.calendar, dates.positions, (f"{which} was read as the dates", *dates.notes))
+
+
+def _joined(table: Table, columns: dict[str, int]) -> Cells:
+    """Dates as single texts, from their parts. A year that stands only on its first row holds for the rest."""
+    codes, texts = distinct_texts(table.cells(columns["date"]))
+    if "" in texts:
+        codes = codes[np.maximum.accumulate(np.where(codes == texts.index(""), 0, np.arange(len(codes))))]
+    joined = np.array(texts, dtype=object)[codes]
+    for role in ("Q", "M", "W", "H", "time", "day", "hour"):
+        if role in columns:
+            codes, texts = distinct_texts(table.cells(columns[role]))
+            endings = [_ending(role, text, "day" in columns) for text in texts]
+            joined = joined + np.array(endings, dtype=object)[codes]
+    return joined
+
+
+def _ending(role: str, text: str, daily: bool) -> str:
+    if role == "hour":
+        return f" {text}" if ":" in text else f" {text}:00"
+    if daily:
+        return f"-{text}"
+    return role + text if role != "time" and text.isdigit() else f" {text}".rstrip()
+
+
+def names_dates(cell: object) -> bool:
+    """Whether a header's cell is a usual name for a column of dates."""
+    return isinstance(cell, str) and role_of(folded(cell)) is not None

@@ -1,0 +1,121 @@
+"""Tables with their periods across the columns, turned to a row for each figure."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ssdsl.data.calendar import UNDATED
+from ssdsl.data.cells import distinct_texts, spread, text_of
+from ssdsl.data.date_forms import is_date, is_year, kind_of, month_number
+from ssdsl.data.dating import is_timed, role_of
+from ssdsl.data.table import VALUE, Table
+
+_QUARTER = re.compile(r"(?:q|t|qtr|quarter|trim)\.? ?([1-4])|([1-4])(?:st|nd|rd|th|\.)? ?(?:q|t|qtr|quarter|quartal)")
+_ROMAN_QUARTERS = {"i": 1, "ii": 2, "iii": 3, "iv": 4}
+
+
+def arrangements(table: Table) -> list[Table]:
+    """The tables that a source offers. One with a year to a row also keeps its columns, such as a yearly total."""
+    if (table.index_levels and is_timed(table.cells(0))) or table.options.frequency == UNDATED:
+        return [table]
+    table = _split_dimensions(table)
+    if (periods := period_names(table.names)) and not _has_dates_down(table, periods):
+        return [_stacked(table, periods, "date", [table.names[position] for position in periods])]
+    parts = _parts_of_year(table.names)
+    if parts and len(table) and len(table.date_columns) == 1:
+        years = [text for cell in spread(table.cells(table.date_columns["date"]), 8) if (text := text_of(cell))]
+        if all(len(year) == 4 for year in years):
+            name = "quarter" if len(parts) == 4 else "month"
+            return [table, _stacked(table, list(parts), name, list(parts.values()), table.date_columns["date"])]
+    return [table]
+
+
+def period_names(names: Sequence[str]) -> list[int]:
+    """The positions of the names that are periods. Bare numbers count only if they are years, in order."""
+    dates = [position for position, name in enumerate(names) if is_date(name)]
+    years = [position for position, name in enumerate(names) if kind_of(name) and is_year(name[:4])]
+    if not dates and sorted(order := [names[at][:4] for at in years]) not in (order, order[::-1]):
+        return []
+    found = sorted({*dates, *years})
+    return found if len(found) > 1 else []
+
+
+def _has_dates_down(table: Table, periods: list[int]) -> bool:
+    for position in sorted(set(range(len(table.names))) - set(periods))[:4]:
+        texts = [text_of(cell) for cell in spread(table.cells(position), 5).tolist()]
+        if role_of(table.names[position]) and any(map(kind_of, texts)):
+            return True
+        if not position and all(is_date(text) or is_year(text) for text in texts):
+            return True
+    return False
+
+
+def _parts_of_year(names: Sequence[str]) -> dict[int, str]:
+    """The columns of the four quarters or of the twelve months, with a plain spelling of each."""
+    if not 4 < len(names) < 40:
+        return {}
+    quarters, months = {}, {}
+    for position, name in enumerate(map(str.lower, names)):
+        if match := _QUARTER.fullmatch(name):
+            quarters[position] = f"Q{match[1] or match[2]}"
+        elif name in _ROMAN_QUARTERS:
+            quarters[position] = f"Q{_ROMAN_QUARTERS[name]}"
+        if match := re.fullmatch(r"m(0?[1-9]|1[0-2])", name):
+            months[position] = f"M{int(match[1])}"
+        elif name.rstrip(".").isalpha() and (number := month_number(name)):
+            months[position] = f"M{number}"
+    for parts, count in ((months, 12), (quarters, 4)):
+        if len(parts) == len(set(parts.values())) == count:
+            return parts
+    return {}
+
+
+def _split_dimensions(table: Table) -> Table:
+    r"""Eurostat packs a row's labels into one cell, under a name like `freq,unit,geo\TIME_PERIOD`."""
+    packed = next((position for position, name in enumerate(table.names[:_MOST_LABELS]) if "\\" in name), None)
+    if packed is None:
+        return table
+    names = [name.strip() for name in table.names[packed].partition("\\")[0].split(",")]
+    codes, texts = distinct_texts(table.cells(packed))
+    labels = [text.split(",") if len(names) > 1 else [text] for text in texts]
+    if not labels or any(len(label) != len(names) for label in labels):
+        return table
+    columns = list(table.columns)
+    columns[packed : packed + 1] = np.array(labels, dtype=object)[codes].T
+    return replace(table, names=[*table.names[:packed], *names, *table.names[packed + 1 :]], columns=columns)
+
+
+_MOST_LABELS = 20
+
+
+def _stacked(table: Table, periods: list[int], name: str, texts: list[str], year: int | None = None) -> Table:
+    """The labels are the columns before the first period; those among or after the periods are flags and remarks."""
+    kept = sorted({*range(min(periods[0], _MOST_LABELS)), *([] if year is None else [year])})
+    kept = [at for at in kept if at == year or table.names[at] or not table.holds_numbers(at)]
+    names = ["year" if at == year else table.names[at] for at in kept]
+    if year is None:  # the corner cell names the periods, not the labels below it
+        names = ["" if role_of(label) in ("date", "year", "time") else label for label in names]
+    figures = [np.asarray(table.cells(position)) for position in periods]
+    if len({cells.dtype for cells in figures}) > 1 and any(cells.dtype.kind not in "fiu" for cells in figures):
+        figures = [cells.astype(object) for cells in figures]
+    rows = np.repeat(np.arange(len(table)), len(periods))
+    columns = [table.cells(position)[rows] for position in kept]
+    columns += [np.tile(np.array(texts, dtype=object), len(table)), np.stack(figures, axis=1).ravel()]
+    notes = [*table.notes, "the periods run across the columns"]
+    between = set(range(periods[0], len(table.names))) - set(periods)
+    if flagged := sum(not table.names[position] for position in between):
+        notes.append(f"left out {flagged} unnamed columns among the periods")
+    return Table(
+        table.origin,
+        [*names, name, VALUE],
+        columns,
+        replace(table.options, date="date" if year is None else "year"),
+        notes,
+        lines=rows + 1 if table.lines is None else table.lines[rows],
+        delimiter=table.delimiter,
+        stacked=len(columns) - 1,
+    )

@@ -1,0 +1,137 @@
+"""The bytes of a delimited file to a grid of cells."""
+
+from __future__ import annotations
+
+import codecs
+import csv
+import io
+import re
+from collections.abc import Iterable
+
+import numpy as np
+
+from ssdsl.data.date_forms import is_date
+from ssdsl.data.grid import Grid, require_size
+from ssdsl.data.numbers import is_gap, is_number
+from ssdsl.data.options import Options, option
+from ssdsl.errors import DataError
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8"),
+)
+_CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp1255", "cp1256", "cp932", "gb18030", "cp949", "cp950"]
+_SAMPLE = 1 << 18
+_ONE_COLUMN = "\x1f"  # a delimiter that no file holds
+GUESSED = "the file is not UTF-8, and was read as"
+
+
+def decode(content: bytes, origin: str, encoding: str | None) -> tuple[str, tuple[str, ...]]:
+    """A file's text, and a note if its encoding had to be guessed. Figures and dates are the same in any guess."""
+    encoding = next((name for mark, name in _MARKS if content.startswith(mark)), encoding)
+    head, notes = content[:4096], ()
+    if encoding is None and 4 * head.count(0) > len(head):
+        encoding = "utf-16-be" if head[::2].count(0) > head[1::2].count(0) else "utf-16-le"
+    try:
+        text = content.decode(encoding or "utf-8")
+    except UnicodeError as error:
+        if encoding:
+            raise DataError(
+                f"{origin} is not valid {encoding}, at byte {getattr(error, 'start', 0)}",
+                remedy=f"save it as UTF-8, or name its encoding, as in {option('encoding', 'cp1252')}",
+            ) from None
+        encoding = _code_page(content)
+        text = content.decode(encoding, "replace")
+        notes = (f"{GUESSED} {encoding}; if names look wrong, give another, as in {option('encoding', 'cp1250')}",)
+    if "\0" in text:
+        raise DataError(f"{origin} is not a table", remedy="give a CSV, TSV, Excel or Parquet file")
+    return text.lstrip("\ufeff").rstrip("\x1a"), notes
+
+
+def _code_page(content: bytes) -> str:
+    # Detectors go astray on a few accents among figures, so they are asked only about whole words.
+    if not re.search(rb"[\xc0-\xff]{3}|[\x80-\xff]{4}|[\x81\x8d\x8f\x90\x9d]", content[:_SAMPLE]):
+        return "cp1252"
+    from charset_normalizer import from_bytes
+
+    words = b" ".join(dict.fromkeys(word for word in re.split(rb"[\n,;\t]", content[:_SAMPLE]) if not word.isascii()))
+    guess = from_bytes(words, cp_isolation=_CODE_PAGES).best()
+    return guess.encoding if guess else "cp1252"
+
+
+def text_grid(content: bytes, origin: str, options: Options) -> Grid:
+    text, notes = decode(content, origin, options.encoding)
+    if re.match(r"\s*(<[!?a-zA-Z][^>]*>|\{\s*\"|\[\s*[{\[]|%PDF)", text[:1000]) and not text.startswith("<TICKER"):
+        raise DataError(f"{origin} is HTML, XML, JSON or PDF, not a table", remedy="save it as CSV or as a workbook")
+    if "\r" in text:
+        text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    delimiter = options.delimiter
+    if declared := re.match(r'"?sep=(.)"?(?=\n)', text):
+        delimiter, text = delimiter or declared[1], text[declared.end() :]
+    delimiter = delimiter or _delimiter(text)
+    if delimiter == " ":
+        text = re.sub(r"(?m)^ +| +$", "", text)
+    require_size(1, text.count(delimiter) + text.count("\n"), origin)
+    flat, widths, lines = _split(text, delimiter, origin)
+    width = int(widths.max(initial=0))
+    require_size(len(widths), width, origin)
+    if len(flat) == len(widths) * width:
+        cells = np.array(flat, dtype=object).reshape(len(widths), width)
+    else:
+        cells = np.full((len(widths), width), "", dtype=object)
+        cells[np.arange(width) < widths[:, None]] = np.array(flat, dtype=object)
+    return Grid(cells, lines, widths, delimiter, notes)
+
+
+def _rows(lines: Iterable[str], delimiter: str, strict: bool = False) -> csv._reader:  # type: ignore[name-defined]
+    return csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=strict)
+
+
+def _split(text: str, delimiter: str, origin: str) -> tuple[list[str], np.ndarray, np.ndarray]:
+    """All the cells, the number in each row, and the line on which each row begins."""
+    fault = 0
+    for strict in (True, False):
+        flat: list[str] = []
+        widths, ends = [], [0]
+        reader = _rows(io.StringIO(text), delimiter, strict)
+        try:
+            for row in reader:
+                flat += row
+                widths.append(len(row))
+                ends.append(reader.line_num)
+        except csv.Error:
+            fault = ends[-1] + 1
+            continue
+        # Stray quotes are harmless so long as none of them swallows the next line.
+        if strict or ends[-1] == len(widths):
+            return flat, np.array(widths, np.int64), np.array(ends[:-1], np.int64) + 1
+    raise DataError(
+        f"{origin}, line {fault}: a quote is not closed, or a cell is longer than {csv.field_size_limit():,} characters",
+        remedy='close the quote; within quotes, write " as ""',
+    )
+
+
+def _is_value(cell: str) -> bool:
+    return is_number(cell) or is_date(cell.strip()) or (bool(cell) and is_gap(cell))
+
+
+def _delimiter(text: str) -> str:
+    """The delimiter that leaves the most characters in cells that are figures or dates."""
+    lines = [line[:2000] for line in text[:_SAMPLE].split("\n", 400)[:400] if line.strip()]
+    sample = lines[:: len(lines) // 20 + 1]
+    scores = {}
+    for delimiter in ",;\t|":
+        rows = [next(_rows([line], delimiter)) for line in sample if delimiter in line]
+        scores[delimiter] = sum(len(cell) for row in rows if len(row) > 1 for cell in row[:20] if _is_value(cell))
+    best = max(scores, key=lambda delimiter: (scores[delimiter], bool(lines) and delimiter in lines[0]))
+    if best != ",":
+        return best
+    first = next((at for at, line in enumerate(lines) if is_number(line)), 0)
+    if scores[","] and first and "," not in lines[first - 1] and all(map(_is_value, lines[first : first + 20])):
+        return _ONE_COLUMN
+    spaced = sum(len(cells := line.split()) > 1 and _is_value(cells[-1]) for line in sample)
+    has_header = first != 1 or " " in lines[0].strip()
+    return " " if not scores[","] and 2 * spaced >= len(sample) and has_header else ","
