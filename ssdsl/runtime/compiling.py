@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import inspect
 import sys
 import zlib
 from collections.abc import Callable
@@ -11,7 +12,6 @@ from typing import Any, TypeVar, cast, overload
 
 import numba
 from numba.core import event
-from numba.extending import is_jitted
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -42,13 +42,28 @@ def kernel(function: Any = None, /, **options: Any) -> Any:
     return cast(Any, compiled)
 
 
+def routine(function: Function) -> Function:
+    """A kernel that allocates nothing, and so need not count references."""
+    return kernel(_nrt=False)(function)
+
+
+def step(function: Function) -> Function:
+    """A routine that only other kernels call."""
+    return kernel(_nrt=False, no_cpython_wrapper=True)(function)
+
+
+def inlined(function: Function) -> Function:
+    """A step in an inner loop, where passing the arguments would cost more than the work."""
+    return kernel(_nrt=False, no_cpython_wrapper=True, forceinline=True)(function)
+
+
 def _imported_digest(namespace: dict[str, Any]) -> str:
-    """A checksum of the other files whose kernels a module has imported by name."""
-    imported = [value.py_func for value in namespace.values() if is_jitted(value)]
+    """A checksum of the other files whose kernels and intrinsics a module has imported by name."""
+    imported = [inspect.unwrap(value) for value in namespace.values() if type(value).__module__.startswith("numba.")]
     parts = {
         f"{other.__qualname__}{_checksum(other.__code__.co_filename)}"
         for other in imported
-        if other.__globals__ is not namespace
+        if inspect.isfunction(other) and other.__globals__ is not namespace
     }
     return f"_{zlib.crc32(' '.join(sorted(parts)).encode()):08x}" if parts else ""
 

@@ -1,0 +1,294 @@
+"""The augmented Kalman filter, one row at a time."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+from ssdsl.runtime.compiling import inlined, routine, step
+from ssdsl.runtime.layout import Flags, Floats
+from ssdsl.runtime.moments import TIDY_EVERY, combine, propagate, tidy
+from ssdsl.runtime.opening import SIZE, measure, open_state
+from ssdsl.runtime.system import (
+    COLUMN,
+    MARK,
+    ROW,
+    H,
+    Q,
+    System,
+    T,
+    W,
+    X,
+    Z,
+    entries_of,
+    load_constants,
+    load_period,
+    row_of,
+)
+from ssdsl.runtime.tolerances import COLLINEAR_EXACT, EXACT_VARIANCE, KNOWN_VARIANCE, cleaned
+from ssdsl.runtime.triangle import Triangle, absorb, absorb_carefully, resolve
+from ssdsl.runtime.vectors import Pointer, add, address, ahead, assign, clear, raise_to_squares
+
+# What a pass records, as bits. TRAIL: what a backward pass needs. RESUME: begin from the triangle as it stands.
+TRAIL, INNOVATIONS, FILTERED, RESUME = 1, 2, 4, 8
+# The lines of `Work.lines`. RECENT and PEAK are each state's variance before rows reduced it: this period, and ever.
+GAIN, REDUCED, SIZES, RECENT, PEAK = range(5)
+LINES = 5
+# The elements of `Work.totals`; see `sweep.Totals`.
+LOG_DETERMINANT, SQUARES, COUNT, EMPTY, EXACT, SKIPPED, IMPOSSIBLE = range(7)
+TOTALS = 7
+
+
+class Work(NamedTuple):
+    rows: Floats  # two sets of rows [P | A], used in turn
+    peaks: Floats  # the largest square that each element of A has had while pivots were empty
+    lines: Floats
+    scales: Floats  # see `opening`
+    used: Flags  # the rows that are ever present
+    totals: Floats
+
+
+class Record(NamedTuple):
+    """What a pass leaves behind. Arrays that are not wanted are empty."""
+
+    trail: Floats  # a stack of rows as wide as [P | A], which the backward pass takes off in reverse
+    variances: Floats  # F of each present row, given the unknowns
+    output: Floats  # (2, periods, rows or series)
+
+
+@routine
+def run_filter(
+    system: System,
+    work: Work,
+    triangle: Triangle,
+    record: Record,
+    constant: Floats,
+    varying: Floats,
+    data: Floats,
+    mean: Floats,
+    covariance: Floats,
+    amount: int,
+    wanted: int,
+) -> bool:
+    """Filter the data from the start (mean, covariance). Returns False if a variance is negative."""
+    load_constants(system, constant)
+    admissible, noiseless = measure(system, varying, work.scales[SIZE])
+    if not admissible:
+        return False
+    open_state(system, work.rows, mean, covariance, work.used, work.scales, amount)
+    _reset(work, triangle, wanted & RESUME != 0)
+    states, split, width, totals = system.states, system.split, system.width, work.totals
+    watching = split > 0 and (noiseless or system.series > 0)
+    state, spare = address(work.rows), ahead(address(work.rows), work.rows.size // 2)
+    trail, present = address(record.trail), 0
+    product, squares, count = 1.0, 0.0, 0
+    for t in range(len(data)):
+        load_period(system, varying, t)
+        if wanted & TRAIL:
+            for k in range(len(system.kept)):
+                assign(trail, 1.0, ahead(state, system.kept[k] * width), width)
+                trail = ahead(trail, width)
+        _predict(system, work, spare, state, watching)
+        state, spare = spare, state
+        if t % TIDY_EVERY == TIDY_EVERY - 1:
+            tidy(state, spare, states, split, width)
+        if totals[EMPTY] > 0.0 or system.series > 0:
+            _raise_peaks(state, work.peaks, states, split, width)
+        for i in range(system.rows):
+            if math.isnan(data[t, i]):
+                continue
+            gain = ahead(address(work.lines), GAIN * width)
+            if wanted & TRAIL:
+                trail = _keep_marked(system, i, state, trail)
+                gain, trail = trail, ahead(trail, width)
+            F, noise = _observe(system, work, i, data[t, i], state, gain)
+            if F < 0.0:
+                return False
+            if wanted & TRAIL:
+                record.variances[present] = F
+                present += 1
+            x = ahead(address(work.lines), REDUCED * width)
+            assign(x, 1.0, ahead(gain, split), width - split)
+            if F == 0.0 or totals[EMPTY] > 0.0:
+                f, filled = _absorb_doubtful(system, work, triangle, i, data[t, i], state, F)
+            else:
+                f, filled = absorb(triangle, x, F, system.columns), False
+            if wanted & INNOVATIONS and not filled:
+                record.output[0, t, i], record.output[1, t, i] = -x[0], f
+            if f != 0.0:
+                product *= f
+                if not filled:
+                    squares += x[0] * x[0] / f
+                    count += 1
+                if not 1e-100 < product < 1e100:
+                    totals[LOG_DETERMINANT] += math.log(product)
+                    product = 1.0
+            if split and F != 0.0:
+                _update(system, work, state, gain, F, noise == 0.0)
+        if system.series:
+            trail = _read(system, work, triangle, record, t, state, trail, wanted)
+    totals[LOG_DETERMINANT] += math.log(product)
+    totals[SQUARES], totals[COUNT] = squares, count
+    return True
+
+
+@step
+def _reset(work: Work, triangle: Triangle, resume: bool) -> None:
+    clear(address(work.peaks), work.peaks.size)
+    clear(address(work.lines), work.lines.size)
+    for k in range(TOTALS):
+        work.totals[k] = 0.0
+    for j in range(1, len(triangle.D)):
+        if not resume:
+            triangle.D[j] = math.inf
+        work.totals[EMPTY] += triangle.D[j] == math.inf
+
+
+@inlined
+def _predict(system: System, work: Work, new: Pointer, old: Pointer, watching: bool) -> None:
+    width, table = system.width, system.table
+    recent, peak = ahead(address(work.lines), RECENT * width), ahead(address(work.lines), PEAK * width)
+    if watching:
+        for s in range(system.states):
+            total = 0.0
+            for e in row_of(system, T, s):
+                total += system.value[e] * system.value[e] * old[table[COLUMN, e] * (width + 1)]
+            recent[s] = total
+    propagate(system, T, new, old, width)
+    for e in entries_of(system, W):
+        new[table[ROW, e] * width + system.split + table[COLUMN, e]] += system.value[e]
+    for e in entries_of(system, Q):
+        s, k = table[ROW, e], table[COLUMN, e]
+        new[s * width + k] += system.value[e]
+        if s != k:
+            new[k * width + s] += system.value[e]
+    if watching:
+        for s in range(system.states):
+            variance = new[s * (width + 1)]
+            recent[s] = max(recent[s], variance)
+            peak[s] = max(peak[s], recent[s])
+            if variance != 0.0 and abs(variance) <= KNOWN_VARIANCE * recent[s]:
+                _wipe(system, new, s)
+
+
+@inlined
+def _wipe(system: System, state: Pointer, s: int) -> None:
+    clear(ahead(state, s * system.width), system.split)
+    for k in range(system.states):
+        state[k * system.width + s] = 0.0
+
+
+@step
+def _raise_peaks(state: Pointer, peaks: Floats, states: int, split: int, width: int) -> None:
+    for s in range(states):
+        raise_to_squares(ahead(address(peaks), s * (width - split)), ahead(state, s * width + split), width - split)
+
+
+@inlined
+def _keep_marked(system: System, i: int, state: Pointer, trail: Pointer) -> Pointer:
+    for e in row_of(system, Z, i):
+        if system.table[MARK, e]:
+            assign(trail, 1.0, ahead(state, system.table[COLUMN, e] * system.width), system.width)
+            trail = ahead(trail, system.width)
+    return trail
+
+
+@inlined
+def _project(system: System, i: int, state: Pointer, gain: Pointer) -> float:
+    """Fill gain with [z P | z A + x] for row i, and return z P z'."""
+    combine(system, Z, i, gain, state, system.width)
+    for e in row_of(system, X, i):
+        gain[system.split + system.table[COLUMN, e]] += system.value[e]
+    variance = 0.0
+    if system.split:
+        for e in row_of(system, Z, i):
+            variance += system.value[e] * gain[system.table[COLUMN, e]]
+    return variance
+
+
+@inlined
+def _cancelled(system: System, work: Work, i: int, line: int) -> float:
+    total = 0.0
+    for e in row_of(system, Z, i):
+        total += system.value[e] * system.value[e] * work.lines[line, system.table[COLUMN, e]]
+    return total
+
+
+@inlined
+def _observe(system: System, work: Work, i: int, datum: float, state: Pointer, gain: Pointer) -> tuple[float, float]:
+    """Fill gain with [z P | minus the innovation as a function of w]. Returns F, 0 for an exact row, and H."""
+    variance = _project(system, i, state, gain)
+    gain[system.split] -= datum
+    noise = 0.0 if system.split else 1.0
+    for e in row_of(system, H, i):
+        noise += system.value[e]
+    if noise == 0.0 and abs(variance) <= EXACT_VARIANCE * _cancelled(system, work, i, PEAK):
+        return 0.0, 0.0
+    return variance + noise, noise
+
+
+@inlined
+def _update(system: System, work: Work, state: Pointer, gain: Pointer, F: float, noiseless: bool) -> None:
+    width, factor = system.width, -1.0 / F
+    for s in range(system.states):
+        if gain[s] != 0.0:
+            add(ahead(state, s * width), factor * gain[s], gain, width)
+    if noiseless:
+        for s in range(system.states):
+            if gain[s] != 0.0 and abs(state[s * (width + 1)]) <= KNOWN_VARIANCE * work.lines[RECENT, s]:
+                _wipe(system, state, s)
+                work.lines[PEAK, s] = 0.0
+
+
+@step
+def _find_sizes(system: System, work: Work, i: int, state: Pointer) -> Pointer:
+    """The squared magnitudes that went into z A + x."""
+    split, length = system.split, system.width - system.split
+    sizes = ahead(address(work.lines), SIZES * system.width)
+    clear(sizes, length)
+    for e in row_of(system, Z, i):
+        s = system.table[COLUMN, e]
+        peaks = ahead(address(work.peaks), s * length)
+        raise_to_squares(peaks, ahead(state, s * system.width + split), length)
+        add(sizes, system.value[e] * system.value[e], peaks, length)
+    for e in row_of(system, X, i):
+        sizes[system.table[COLUMN, e]] += system.value[e] * system.value[e]
+    return sizes
+
+
+@step
+def _absorb_doubtful(
+    system: System, work: Work, triangle: Triangle, i: int, datum: float, state: Pointer, F: float
+) -> tuple[float, bool]:
+    """Absorb a row that may fill a pivot or be redundant, and count what it was."""
+    x, sizes = ahead(address(work.lines), REDUCED * system.width), _find_sizes(system, work, i, state)
+    sizes[0] += datum * datum
+    f, filled = absorb_carefully(triangle, x, sizes, F, system.columns)
+    if filled:
+        work.totals[EMPTY] -= 1.0
+    if f == 0.0:
+        harmless = system.identities[i] and x[0] * x[0] <= COLLINEAR_EXACT**2 * sizes[0]
+        work.totals[SKIPPED if harmless else IMPOSSIBLE] += 1.0
+    elif F == 0.0:
+        work.totals[EXACT] += 1.0
+    return f, filled
+
+
+@step
+def _read(
+    system: System, work: Work, triangle: Triangle, record: Record, t: int, state: Pointer, trail: Pointer, wanted: int
+) -> Pointer:
+    """Record the readout at the end of a period: its filtered moments, or what the smoother needs."""
+    for k in range(system.series):
+        i = system.rows + k
+        gain = trail if wanted & TRAIL else ahead(address(work.lines), GAIN * system.width)
+        variance, cancelled = _project(system, i, state, gain), _cancelled(system, work, i, RECENT)
+        if wanted & TRAIL:
+            record.output[0, t, k], record.output[1, t, k] = cancelled, variance
+            trail = ahead(trail, system.width)
+        elif wanted & FILTERED:
+            x = ahead(gain, system.split)
+            unknown = resolve(triangle, x, _find_sizes(system, work, i, state), system.columns)
+            if unknown < math.inf:
+                record.output[0, t, k], record.output[1, t, k] = x[0], cleaned(variance, cancelled) + unknown
+    return trail

@@ -1,0 +1,95 @@
+"""One system and one set of data, with the memory that passes over them reuse."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ssdsl.runtime import forward
+from ssdsl.runtime.backward import run_score, run_smoother
+from ssdsl.runtime.forward import FILTERED, INNOVATIONS, TRAIL, Record, Work, run_filter
+from ssdsl.runtime.layout import Floats, Values
+from ssdsl.runtime.opening import AMPLE
+from ssdsl.runtime.start import Start
+from ssdsl.runtime.system import MARK, ROW, System, Z
+from ssdsl.runtime.triangle import new_triangle, whiten
+from ssdsl.runtime.vectors import aligned_zeros, padded
+
+NOTHING = np.zeros((0, 0))
+_NO_RECORD = Record(NOTHING, np.zeros(0), np.zeros((2, 0, 0)))
+
+
+class Totals(NamedTuple):
+    log_determinant: float  # of the rows' variances and of what they say about the unknowns
+    squares: float
+    innovations: float  # rows that neither filled a pivot nor were redundant
+    empty: float  # pivots that no row filled
+    exact: float  # rows without variance that restrict the unknowns
+    skipped: float  # identities that earlier rows imply
+    impossible: float  # observations that earlier rows imply, and identities that they contradict
+
+
+class Sweep:
+    def __init__(self, system: System, data: Floats) -> None:
+        self.system, self.data = system, data
+        height, length = padded(max(system.states, 1)), system.width - system.split
+        self._present = np.count_nonzero(data == data, axis=0)
+        self.work = Work(
+            rows=aligned_zeros(2 * height, system.width),
+            peaks=aligned_zeros(height, length),
+            lines=aligned_zeros(forward.LINES, system.width),
+            scales=np.zeros((3, max(height, len(system.value)))),
+            used=self._present > 0,
+            totals=np.zeros(forward.TOTALS),
+        )
+        self.triangle = new_triangle(system.columns)
+        self.root = aligned_zeros(length, length)
+        self.record = _NO_RECORD
+        self._lines = aligned_zeros(height, system.width)
+        self._slopes = np.zeros(padded(len(system.value)))
+
+    def filter(self, values: Values, start: Start, wanted: int = 0, amount: int = AMPLE) -> Totals | None:
+        """Run the filter; None if a variance is negative or an entry is not a number."""
+        if wanted & TRAIL and self.record.trail is NOTHING:
+            self.record = self._new_trail()
+        if wanted & (INNOVATIONS | FILTERED) or self.system.series:
+            size = self.system.rows if wanted & INNOVATIONS else self.system.series
+            self.record = self.record._replace(output=np.full((2, len(self.data), size), np.nan))
+        arguments = self.system, self.work, self.triangle, self.record, *values, self.data, *start, amount, wanted
+        if not run_filter(*arguments):
+            return None
+        totals = Totals._make(self.work.totals.tolist())
+        return totals if 0.0 * (totals.log_determinant + totals.squares) == 0.0 else None
+
+    def add_score(self, values: Values, held: int, weight: float, sign: float, score: Values, of_start: Start) -> None:
+        """After a filter that left a trail; see `run_score`."""
+        arrays = self.work.rows, self.triangle, self.record, self.root, self._lines, self._slopes
+        run_score(self.system, *arrays, values.varying, self.data, held, weight, sign, *score, *of_start)
+
+    def smooth(
+        self, values: Values, variances: bool, of_rows: Floats = NOTHING, of_states: Floats = NOTHING
+    ) -> tuple[Floats, Floats]:
+        """After a filter that left a trail: the readout's moments, with undetermined unknowns held at 0."""
+        self._lines[:] = 0.0
+        arrays = self.work.rows, self.triangle, self.record, self.root, self._lines
+        run_smoother(self.system, *arrays, values.varying, self.data, bool(variances), of_rows, of_states)
+        return self.record.output[0], self.record.output[1]
+
+    def present(self) -> int:
+        """The number of rows that were present when the sweep was made. Its data may change, but not their places."""
+        return int(self._present.sum())
+
+    def whitened(self) -> Floats:
+        """After a filter: w as a function of (1, independent standard normals)."""
+        columns = self.system.columns
+        whiten(self.triangle, self.root, columns, 0, 1.0)
+        return self.root[:columns, :columns].copy()
+
+    def _new_trail(self) -> Record:
+        system = self.system
+        design = system.table[:, system.pointer[Z * system.block] : system.pointer[Z * system.block + system.rows]]
+        present = self.present()
+        marked = int(self._present[design[ROW]] @ design[MARK])
+        height = present + marked + len(self.data) * (len(system.kept) + system.series)
+        return self.record._replace(trail=aligned_zeros(height, system.width), variances=np.zeros(present))

@@ -1,0 +1,28 @@
+"""Every threshold of the runtime. Except for the two that guard against underflow, each is a ratio without units."""
+
+from __future__ import annotations
+
+from ssdsl.runtime.compiling import inlined
+
+# A row without noise is exact if its variance is this small beside the largest that its states have had.
+EXACT_VARIANCE = 1e-12
+# A state or a reported series is known if its variance is this small beside the variances that cancelled in it.
+KNOWN_VARIANCE = 1e-13
+# A row says nothing about an unknown if its multiplier is this small beside the magnitudes that cancelled in it.
+COLLINEAR = 1e-11
+# The same for an exact row, where a false multiplier would be a false restriction. Also bounds a redundant row's gap.
+COLLINEAR_EXACT = 1e-8
+# An auxiliary residual is undefined if the unknowns absorb all but this share of its variance.
+ABSORBED = 1e-9
+# A root counts as inside the unit circle if this many squarings make it vanish: about 1 - 1e-12 or less.
+SQUARINGS = 46
+
+# Decaying numbers are set to 0 below these, long before they turn denormal and slow.
+TINY_MEAN = 1e-100
+TINY_VARIANCE = 1e-200
+
+
+@inlined
+def cleaned(variance: float, cancelled: float) -> float:
+    """A variance, or 0 if it is only the rounding error of what cancelled in it."""
+    return 0.0 if variance <= KNOWN_VARIANCE * cancelled else variance
