@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterable, Sequence
+from itertools import pairwise
 
 from ssdsl.language import syntax as s
 from ssdsl.language.lines import CLOSING, OPENING
@@ -11,6 +12,7 @@ from ssdsl.language.scanner import BUILTINS, PERIOD, quote, scan
 
 _WIDTH = 100
 _INDENT = "    "
+_BREAKS = (("+ ", "- ", ", "), ("= ", "<= ", ">= "), ("*", "/"))
 _SUM, _PRODUCT, _SIGNED, _POWER, _ATOM = range(5)
 _BINDING: dict[type, int] = {s.Sum: _SUM, s.Product: _PRODUCT, s.Negation: _SIGNED, s.Power: _POWER}
 
@@ -197,20 +199,26 @@ def _with_comment(line: str, comment: str | None) -> str:
 
 
 def _wrapped(text: str, width: int) -> list[str]:
-    """Breaks a long statement after the signs and commas that stand outside all brackets."""
+    """Breaks a long statement outside all brackets, after the weakest signs that will do."""
     if len(text) <= width:
         return [text]
-    pieces, start, depth = [], 0, 0
-    for token in scan(text):
-        depth += (token.kind in OPENING) - (token.kind in CLOSING)
-        if depth == 0 and token.kind in ("+", "-", ",") and text[token.end] == " ":
-            pieces.append(text[start : token.end])
-            start = token.end + 1
-    first, *rest = [*pieces, text[start:]]
-    lines = [first]
-    for piece in rest:
-        if len(lines[-1]) + 1 + len(piece) <= width:
-            lines[-1] += " " + piece
+    pieces, room = [text], width - len(_INDENT)
+    for signs in _BREAKS:
+        pieces = [part for piece in pieces for part in (_split(piece, signs) if len(piece) > room else [piece])]
+    lines = [pieces[0]]
+    for piece in pieces[1:]:
+        if len(lines[-1]) + len(piece.rstrip()) <= width:
+            lines[-1] += piece
         else:
             lines.append(_INDENT + piece)
-    return lines
+    return [line.rstrip() for line in lines]
+
+
+def _split(text: str, signs: tuple[str, ...]) -> list[str]:
+    """Each piece ends in one of the signs, with the space that follows it."""
+    cuts, depth = [0], 0
+    for token in scan(text):
+        depth += (token.kind in OPENING) - (token.kind in CLOSING)
+        if depth == 0 and (sign := next((each for each in signs if text.startswith(each, token.start)), None)):
+            cuts.append(token.start + len(sign))
+    return [text[start:end] for start, end in pairwise([*cuts, len(text)]) if start < end]

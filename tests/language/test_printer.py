@@ -70,6 +70,13 @@ def test_long_statements_break_after_a_sign():
     assert parse_text(file_text(tree)) == tree
 
 
+def test_long_products_break_after_the_equals_sign_or_a_factor():
+    factors = "*".join(f"(1 - phi{k}*L)" for k in range(5))
+    text = f"{factors}*y =\n    {factors}*e\n"
+    assert file_text(parse_text(text)) == text
+    assert max(map(len, file_text(parse_text(f"y = {factors}*{factors}")).splitlines())) <= 100
+
+
 @seeded
 @given(trees.expressions)
 def test_expressions_survive_printing(tree):
