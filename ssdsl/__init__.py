@@ -1,1 +1,60 @@
-"""A small language for time series models."""
+"""A small language for time series models, compiled to state space form.
+
+The names in `__all__` are the public interface; the modules that hold them are private.
+"""
+
+from __future__ import annotations
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from ssdsl.errors import DataError, FitWarning, ModelError, UserError
+
+if TYPE_CHECKING:
+    from ssdsl import build
+    from ssdsl.data.options import read
+    from ssdsl.language.magic import load_ipython_extension
+    from ssdsl.loading import load, parse
+    from ssdsl.model import Model
+    from ssdsl.results.estimates import Estimates
+    from ssdsl.results.fit import Fit
+
+__version__ = "0.1.0"
+__all__ = [
+    "DataError",
+    "Estimates",
+    "Fit",
+    "FitWarning",
+    "Model",
+    "ModelError",
+    "UserError",
+    "build",
+    "load",
+    "load_ipython_extension",
+    "parse",
+    "read",
+]
+
+# Imported on first use: sympy, pandas and numba take a second, which `ssdsl --help` should not.
+_HOMES = {
+    "Estimates": "results.estimates",
+    "Fit": "results.fit",
+    "Model": "model",
+    "load": "loading",
+    "load_ipython_extension": "language.magic",
+    "parse": "loading",
+    "read": "data.options",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name == "build":
+        return importlib.import_module("ssdsl.build")
+    if name not in _HOMES:
+        raise AttributeError(f"module 'ssdsl' has no attribute '{name}'")
+    globals()[name] = getattr(importlib.import_module(f"ssdsl.{_HOMES[name]}"), name)
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

@@ -1,0 +1,1 @@
+"""Judging a fit: diagnostics, tests, comparison, revisions and simulation."""

@@ -1,0 +1,54 @@
+"""The arguments that several commands share."""
+
+from __future__ import annotations
+
+import argparse
+from typing import TYPE_CHECKING
+
+from ssdsl.cli.reading import add_reading_options, sources
+from ssdsl.errors import ModelError
+
+if TYPE_CHECKING:
+    from ssdsl.results.fit import Fit
+
+
+def add_model_and_data(parser: argparse.ArgumentParser, data_needed: bool = True) -> None:
+    parser.add_argument("model", metavar="MODEL.ssm")
+    parser.add_argument("data", metavar="DATA", nargs="+" if data_needed else "*", help="CSV, TSV, Excel or Parquet")
+    add_fit_options(parser)
+    add_reading_options(parser)
+
+
+def add_fit_options(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--fix", action="append", default=[], metavar="NAME=VALUE", help="hold a param, variance or coef; repeatable"
+    )
+    parser.add_argument("--likelihood", metavar="NAME", help="marginal (default), diffuse, profile, whittle or sine")
+
+
+def held(options: argparse.Namespace) -> dict[str, float]:
+    values: dict[str, float] = {}
+    for setting in options.fix:
+        name, _, text = setting.rpartition("=")
+        try:
+            value = float(text)
+        except ValueError:
+            name = ""
+        if not name.strip():
+            raise ModelError(f"--fix {setting} is not NAME=VALUE", remedy="write it as --fix level.var=1.5")
+        if values.setdefault(name.strip(), value) != value:
+            raise ModelError(f"--fix gives '{name.strip()}' two values")
+    return values
+
+
+def positive(text: str) -> int:
+    if not (text.isascii() and text.isdigit() and int(text) > 0):
+        raise argparse.ArgumentTypeError(f"'{text}' is not a whole number of at least 1")
+    return int(text)
+
+
+def fitted(options: argparse.Namespace) -> Fit:
+    from ssdsl.loading import load
+
+    model = load(options.model)
+    return model.fit(*sources(options.data, options), fix=held(options), likelihood=options.likelihood)

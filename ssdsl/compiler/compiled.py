@@ -1,0 +1,165 @@
+"""The compiler's results for one model, each made when first needed and then kept."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from functools import cached_property
+from typing import Any, TypeVar
+
+from sympy import Expr
+
+from ssdsl.compiler import limits
+from ssdsl.compiler.covariance import Members
+from ssdsl.compiler.document import Document
+from ssdsl.compiler.dynamics import Dynamics, Row, analyse
+from ssdsl.compiler.expand import expand, file_scope
+from ssdsl.compiler.expressions import scalar
+from ssdsl.compiler.forms import Form
+from ssdsl.compiler.lowering import Lowered, lower
+from ssdsl.compiler.outline import walk
+from ssdsl.compiler.restrictions import restrict
+from ssdsl.compiler.roots import diffuse_states
+from ssdsl.compiler.scope import Place
+from ssdsl.compiler.states import System, build_system, reachable
+from ssdsl.compiler.symbols import Atom, Coef, Input, Label, Param, Series, Shock, atom_order, atoms_in, atoms_of
+from ssdsl.errors import ModelError, closest
+from ssdsl.language import syntax
+from ssdsl.language.parser import parse_expression
+
+_Kept = TypeVar("_Kept")
+_MOST_KEPT = 64
+
+
+class Memo:
+    """A cache that forgets its oldest entry, so that a long profile or batch does not grow it without end."""
+
+    def __init__(self, most: int = _MOST_KEPT) -> None:
+        self._kept: dict[Hashable, Any] = {}
+        self._most = most
+
+    def __call__(self, key: Hashable, make: Callable[[], _Kept]) -> _Kept:
+        found = self._kept.pop(key, self)
+        if found is self:
+            with depth_limited():
+                found = make()
+        self._kept[key] = found
+        if len(self._kept) > self._most:
+            self._kept.pop(next(iter(self._kept)), None)
+        return found
+
+
+@contextmanager
+def depth_limited() -> Iterator[None]:
+    try:
+        yield
+    except RecursionError:
+        remedy = "shorten the chain of definitions that depend on one another"
+        raise limits.LimitError("the nesting of the model's definitions is past the limit", remedy=remedy) from None
+
+
+class Compiled:
+    """A model whose indexes have their members."""
+
+    def __init__(self, document: Document, members: Mapping[str, Members], constants: Mapping[str, float]) -> None:
+        self.document = document
+        self.scope = file_scope(document, members, constants)
+        with depth_limited():
+            self.program = expand(self.scope)
+            document.require_observations()
+            self.dynamics = analyse(self.program)
+        self.groups = {label: group for group in self.program.groups for label in group.labels}
+        self.names = {str(label): label for label in self.program.quantities}
+        self._plans = Memo()
+
+    def expression(self, text: str) -> Expr:
+        """An expression of the model's own series, params, coefs and inputs, in the variables of the dynamics."""
+        node = parse_expression(text)
+        for call in walk(node):
+            if isinstance(call, syntax.Call) and call.function in self.document.components:
+                raise ModelError("a component cannot be called here", call.span, "name a series that the model has")
+        scope = file_scope(self.document, self.scope.expansion.members, self.scope.expansion.constants)
+        with depth_limited():
+            expression = scalar(node, Place(scope))
+        known = {*self.dynamics.solved, *self.dynamics.transforms.views, *self.program.quantities}
+        known |= {*self.program.sources, *self.program.columns}
+        for atom in atoms_of(expression, (Series, Shock, Coef, Param, Input)):
+            if atom.label not in known:
+                guess = closest(str(atom.label), [str(label) for label in known if not label.hidden][:5000])
+                span = scope.expansion.program.series.get(atom.label) or scope.expansion.promised.get(atom.label)
+                remedy = f"did you mean '{guess}'?" if guess else None
+                raise ModelError(f"'{atom.label}' is not part of the model", span or node.span, remedy)
+        return self.dynamics.transforms.internal(expression)
+
+    def plan(self, held: frozenset[Label] = frozenset(), zeros: frozenset[Label] = frozenset()) -> Plan:
+        return self._plans((held, zeros), lambda: Plan(self, held, zeros))
+
+
+class Plan:
+    """A compiled model of which it is known which quantities are held, and which of those at zero."""
+
+    def __init__(self, compiled: Compiled, held: frozenset[Label], zeros: frozenset[Label]) -> None:
+        self.compiled, self.dynamics = compiled, compiled.dynamics
+        self.unknowns = restrict(compiled.program, held, zeros)
+        self.memo = Memo()
+        self.rows = ordered_rows(self.dynamics, lambda row: 0)
+        read = {atom.label for atom in self.system(self.rows).atoms() if isinstance(atom, Param)}
+        read |= {coef.label for coef in self.system(self.rows).coefs}
+        given = held | set(self.unknowns.settled)
+        # Nothing observed depends on these, so they cannot be estimated.
+        self.idle = {coef.label for coef in self.unknowns.coefs} - read
+        for group in self.unknowns.groups:
+            if read.isdisjoint(group.labels):
+                self.idle.update(set(group.labels) - given)
+        self.free = frozenset(param.label for param in self.unknowns.params) - given - self.idle
+
+    def system(self, rows: tuple[Row, ...], outputs: Sequence[Form] = ()) -> System:
+        key = ("system", rows, tuple(tuple(form.items()) for form in outputs))
+        return self.memo(key, lambda: build_system(self.dynamics, self.unknowns, rows, outputs))
+
+    def is_estimable(self, form: Form) -> bool:
+        """False if it depends on a quantity that is idle."""
+        if not self.idle:
+            return True
+        form = self.unknowns.form(form)
+        equations = reachable(self.dynamics, self.unknowns, [form])
+        starts = [self.unknowns.form(self.dynamics.starts.get(label) or {}) for label in equations]
+        parts = [part for each in (form, *equations.values(), *starts) for pair in each.items() for part in pair]
+        variances = [self.dynamics.covariance(part.label, part.label) for part in parts if isinstance(part, Shock)]
+        atoms = {atom for part in (*parts, *map(self.unknowns.expression, variances)) for atom in atoms_in(part)}
+        return self.idle.isdisjoint(atom.label for atom in atoms if isinstance(atom, Param | Coef))
+
+    def root_atoms(self, system: System) -> list[Atom]:
+        """The known quantities that decide which roots are unit roots."""
+
+        def gather() -> list[Atom]:
+            atoms = {atom for entry in system.past.transition.values() for atom in atoms_in(entry)}
+            return sorted((a for a in atoms if not (isinstance(a, Param) and a.label in self.free)), key=atom_order)
+
+        return self.memo(("root atoms", system), gather)
+
+    def pivots(self, system: System, values: tuple[float, ...]) -> tuple[int, ...]:
+        """The states that start diffuse, given the values of `root_atoms`."""
+        known = dict(zip(self.root_atoms(system), values, strict=True))
+        groups, spans = self.compiled.groups, self.compiled.program.series
+        return self.memo(("pivots", system, values), lambda: tuple(diffuse_states(system, known, groups, spans)))
+
+    def lowered(self, system: System, pivots: tuple[int, ...], lead_in: bool) -> Lowered:
+        key = ("lowered", system, pivots, lead_in)
+        return self.memo(key, lambda: lower(system, self.unknowns.params, self.free, pivots, lead_in))
+
+    @cached_property
+    def quantities(self) -> dict[Label, Expr]:
+        """Everything that `fit.params` reports, in terms of what is estimated or held."""
+        return {label: self.unknowns.expression(value) for label, value in self.compiled.program.quantities.items()}
+
+
+def ordered_rows(dynamics: Dynamics, coarseness: Callable[[Row], int]) -> tuple[Row, ...]:
+    """Of rows that imply each other the last is dropped, so identities come first and the coarsest totals last."""
+
+    def key(row: Row) -> tuple[Any, ...]:
+        if row.column is None:
+            return (0,)
+        return (1, bool(row.totals), coarseness(row), row.column.name)
+
+    return tuple(sorted(dynamics.rows, key=key))

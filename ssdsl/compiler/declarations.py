@@ -1,0 +1,130 @@
+"""Declarations of params, variances, coefs and shocks, for each of their members."""
+
+from __future__ import annotations
+
+import math
+from collections import defaultdict
+from dataclasses import replace
+
+from ssdsl.compiler import expressions, references, values
+from ssdsl.compiler.covariance import Covariance
+from ssdsl.compiler.numeric import as_float
+from ssdsl.compiler.outline import Declaring
+from ssdsl.compiler.program import ParameterGroup
+from ssdsl.compiler.scope import Place, Scope
+from ssdsl.compiler.symbols import Coef, Label, Timed, mentions
+from ssdsl.errors import ModelError
+from ssdsl.language import syntax
+
+
+def declare(statement: Declaring, scope: Scope) -> None:
+    for declared in statement.names:
+        if declared.name in scope.given or scope.outline.declared.get(declared.name, (None, None))[1] is not declared:
+            continue
+        try:
+            _declare_name(statement, declared, scope)
+        except ModelError as error:
+            raise scope.located(error, declared) from None
+
+
+def _declare_name(statement: Declaring, declared: syntax.Declared, scope: Scope) -> None:
+    program = scope.expansion.program
+    axes = references.axes(scope, declared)
+    if isinstance(statement, syntax.Input):
+        return
+    indexes = {name: (key, index) for name, key, index in axes}
+    if len(indexes) < len(axes):
+        remedy = "declare an alias, as in 'index i, j = a, b, c', and use one for each subscript"
+        raise ModelError(f"'{declared.name}' has the same index twice", remedy=remedy)
+    places = {
+        scope.label(declared.name, place.members): place for place in expressions.combinations(Place(scope), indexes)
+    }
+    program.declarations[scope.label(declared.name).name] = scope.span(declared)
+    if isinstance(statement, syntax.Shock):
+        for label, place in places.items():
+            _declare_shock(statement, label, place)
+    elif isinstance(statement, syntax.Coef):
+        program.quantities.update({label: Coef(label) for label in places})
+    elif declared.value is not None:
+        _declare_constants(statement, declared, places)
+    else:
+        groups = _variances if isinstance(statement, syntax.Variance) else _params
+        for group in groups(statement, declared, places, scope):  # type: ignore[arg-type]
+            scope.expansion.covariances.declare(group)
+            _note_start(statement, group, scope)
+
+
+def _declare_constants(
+    statement: syntax.Param | syntax.Variance, declared: syntax.Declared, places: dict[Label, Place]
+) -> None:
+    if isinstance(statement, syntax.Variance) and statement.over is not None:
+        raise ModelError("a covariance matrix cannot be given one value", remedy="hold its elements with 'constrain'")
+    for label, place in places.items():
+        value = references.definition(place.scope, declared.name, place.members)
+        if not mentions(value, Timed):
+            place.scope.expansion.program.quantities[label] = value
+
+
+def _declare_shock(statement: syntax.Shock, label: Label, place: Place) -> None:
+    covariances = place.scope.expansion.covariances
+    owner = f"{label.name}.var"
+    if statement.variance is None:
+        covariance = Covariance.of(covariances.variance(Label(owner, label.members)))
+    else:
+        within = replace(place, owner=owner, is_variance=True)
+        covariance = expressions.evaluate(statement.variance, within, values.variance)
+    covariances.add_shock(label, place.bindings, covariance, place.scope.span(statement))
+
+
+def _variances(
+    statement: syntax.Variance, declared: syntax.Declared, places: dict[Label, Place], scope: Scope
+) -> list[ParameterGroup]:
+    if statement.over is None:
+        return [ParameterGroup("variance", (label,), 0.0, lower_closed=True) for label in places]
+    return [references.matrix(scope, declared.name, place.members)[0].group() for place in places.values()]
+
+
+def _params(
+    statement: syntax.Param, declared: syntax.Declared, places: dict[Label, Place], scope: Scope
+) -> list[ParameterGroup]:
+    if statement.region is None:
+        lower, upper = references.interval(statement, scope)
+        bounds = statement.bounds
+        lower_closed = bool(bounds and bounds.lower_closed and math.isfinite(lower))
+        upper_closed = bool(bounds and bounds.upper_closed and math.isfinite(upper))
+        return [ParameterGroup("interval", (label,), lower, upper, lower_closed, upper_closed) for label in places]
+    if statement.bounds is not None:
+        raise ModelError(f"a parameter cannot have bounds and be {statement.region} too", remedy="keep one of the two")
+    polynomials: dict[tuple[str, ...], list[Label]] = defaultdict(list)
+    lags = _lag_axis(statement.region, declared, scope)
+    for label, place in places.items():
+        polynomials[place.members[:lags] + place.members[lags + 1 :]].append(label)
+    return [ParameterGroup(statement.region, tuple(labels)) for labels in polynomials.values()]
+
+
+def _lag_axis(region: str, declared: syntax.Declared, scope: Scope) -> int:
+    """The subscript that counts the lags: a written range if there is one, else an index of the numbers 1, 2, ..."""
+    sets = [index for _, _, index in references.axes(scope, declared)]
+    counting = [
+        axis for axis, index in enumerate(sets) if index.members == tuple(map(str, range(1, len(index.members) + 1)))
+    ]
+    ranges = [axis for axis, index in enumerate(sets) if not index.names]
+    if len(ranges or counting) > 1 or not set(ranges) <= set(counting):
+        raise ModelError(
+            f"'{region}' needs one range of lags that starts at 1", remedy=f"write {declared.name}[1..2] {region}"
+        )
+    return (ranges or counting or [len(sets)])[0]
+
+
+def _note_start(statement: syntax.Param | syntax.Variance, group: ParameterGroup, scope: Scope) -> None:
+    if statement.start is None:
+        return
+    if group.kind == "covariance":
+        raise ModelError("a covariance matrix takes no starting value")
+    start = as_float(expressions.evaluate(statement.start, Place(scope), lambda v: values.constant(v, "a start")))
+    above = start >= group.lower if group.lower_closed else start > group.lower
+    below = start <= group.upper if group.upper_closed else start < group.upper
+    if not (above and below):
+        message = f"the start {start:g} is not inside the bounds {group.lower:g} and {group.upper:g}"
+        raise ModelError(message, scope.span(statement.start))
+    scope.expansion.program.first_guesses.update(dict.fromkeys(group.labels, start))

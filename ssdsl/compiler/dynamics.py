@@ -1,0 +1,317 @@
+"""A program as solved linear dynamics, and the rows that are observed or constrained."""
+
+from __future__ import annotations
+
+from collections import Counter
+from dataclasses import dataclass, field
+
+import sympy
+from sympy import Expr
+
+from ssdsl.compiler.expand import in_order
+from ssdsl.compiler.forms import Form, gathered, held, nonlinear_keys, scaled, split, with_past_marked
+from ssdsl.compiler.functions import inverted
+from ssdsl.compiler.program import Constraint, Equation, Observation, Program
+from ssdsl.compiler.solving import Balance, solve
+from ssdsl.compiler.symbols import (
+    ONE,
+    RANDOM,
+    VARIABLE,
+    Atom,
+    Coef,
+    Label,
+    Series,
+    Shock,
+    Signal,
+    Total,
+    atoms_of,
+    mentions,
+    shifted,
+    substituted,
+)
+from ssdsl.compiler.transforms import (
+    Transform,
+    Transforms,
+    directly,
+    find_transforms,
+    function_on,
+    measured,
+    not_linear,
+)
+from ssdsl.errors import Mistake, ModelError, Span
+from ssdsl.language.syntax import Window
+
+
+@dataclass(frozen=True, eq=False)
+class Row:
+    """`expression` equals `data`, a function of the column; without a column it is 0, or at least 0 in a bound."""
+
+    name: str
+    expression: Expr
+    form: Form  # linearised, where `expression` is not linear
+    windows: tuple[Window, ...]
+    span: Span | None
+    column: Label | None = None
+    data: Expr | None = None
+    softness: Signal | None = None  # the variance with which the search for a bounded mode observes a bound
+
+    @property
+    def totals(self) -> list[Label]:
+        return [atom.label for atom in atoms_of(self.expression, Total)]
+
+
+def carry(total: Label) -> Signal:
+    """0 in the first period of each span of a total, and 1 in the others."""
+    return Signal(Label(f"{total.name}.carry", total.members))
+
+
+def share(total: Label) -> Signal:
+    """The weight of each period in a mean, or in a first value."""
+    return Signal(Label(f"{total.name}.share", total.members))
+
+
+def point_of(variable: Atom) -> Signal:
+    """The value about which a variable is linearised."""
+    return Signal(Label(f"{variable.label.name}.mode{variable.lag or ''}", variable.label.members))
+
+
+@dataclass
+class Dynamics:
+    """All expressions here are in the variables of the dynamics: see `Transforms`."""
+
+    program: Program
+    transforms: Transforms
+    solved: dict[Label, Form] = field(default_factory=dict)
+    starts: dict[Label, Form | None] = field(default_factory=dict)  # in place of `solved` before the sample
+    summands: dict[Label, Expr] = field(default_factory=dict)  # what each total adds up
+    rows: list[Row] = field(default_factory=list)
+    bounds: list[Row] = field(default_factory=list)
+    points: dict[Signal, Atom] = field(default_factory=dict)  # where rows and totals are linearised, by variable
+    bound_points: dict[Signal, Atom] = field(default_factory=dict)
+    reported: list[Label] = field(default_factory=list)
+
+    def form(self, expression: Expr, points: dict[Signal, Atom] | None = None) -> Form:
+        """With nonlinear terms replaced by their tangents, whose points are added to `points`."""
+        form = split(expression)
+        if curved := nonlinear_keys(form):
+            assert points is not None
+            tangents = [term for key in curved for term in scaled(_tangent(key, points), form.pop(key))]
+            form = gathered([*form.items(), *tangents])
+        return with_past_marked(gathered(term for key, weight in form.items() for term in self._sourced(key, weight)))
+
+    def _sourced(self, key: Expr, weight: Expr) -> list[tuple[Expr, Expr]]:
+        if not isinstance(key, Shock):
+            return [(key, weight)]
+        loadings = self.program.sources[key.label].items()
+        return [(Shock(source, key.lag), weight * shifted(loading, key.lag)) for source, loading in loadings]
+
+    def covariance(self, first: Label, second: Label) -> Expr:
+        return held(self.program.covariances.get((first, second), sympy.S.Zero))
+
+
+def _tangent(curve: Expr, points: dict[Signal, Atom]) -> Form:
+    at = {atom: point_of(atom) for atom in atoms_of(curve, VARIABLE)}
+    points.update({point: atom for atom, point in at.items()})
+    slopes = {atom: curve.diff(atom).xreplace(at) for atom in at}
+    return {**slopes, ONE: curve.xreplace(at) - sympy.Add(*(slopes[atom] * point for atom, point in at.items()))}
+
+
+def analyse(program: Program) -> Dynamics:
+    mistakes: list[Mistake] = []
+    transforms, in_dynamics = find_transforms(program.equations, mistakes)
+    _raise_any(mistakes)
+    dynamics = Dynamics(program, transforms)
+    definitions = _definitions(program)
+    equations = [*program.equations, *_observed_series(definitions, transforms, in_dynamics)]
+    balances = []
+    for equation in equations:
+        expression = transforms.internal(equation.left - equation.right)
+        if curved := nonlinear_keys(split(expression)):
+            mistakes.append(not_linear(curved[0], equation.span))
+        else:
+            balances.append(Balance(dynamics.form(expression), equation.left, equation.span))
+    _raise_any(mistakes)
+    try:
+        dynamics.solved = solve(balances, _needed_series(dynamics, balances), program)
+    except ModelError as error:
+        _raise_any(list(error.mistakes))
+    _add_totals(dynamics)
+    _add_rows(dynamics, definitions)
+    _add_starts(dynamics)
+    known = {*dynamics.solved, *transforms.views}
+    dynamics.reported = [label for label in program.series if label in known and not label.hidden]
+    _check_distinct_names(dynamics)
+    return dynamics
+
+
+def _raise_any(mistakes: list[Mistake]) -> None:
+    if mistakes:
+        raise ModelError.of(in_order(mistakes))
+
+
+def _definitions(program: Program) -> dict[Label, Observation]:
+    """The observations that also define their column as a series: not totals, nor a column with several models."""
+    candidates = {
+        (observation.column, observation.left, observation.right): observation
+        for observation in program.observations
+        if observation.left != observation.right and not mentions(observation.right, Total)
+    }
+    counts = Counter(column for column, _, _ in candidates)
+    return {column: observation for (column, _, _), observation in candidates.items() if counts[column] == 1}
+
+
+def _observed_series(
+    definitions: dict[Label, Observation], transforms: Transforms, in_dynamics: set[Label]
+) -> list[Equation]:
+    """The equations that observations make. One that is nonlinear in series makes a view instead."""
+    for label, observation in definitions.items():
+        _adopt_transform(label, measured(observation), observation, transforms, in_dynamics)
+    equations = {}
+    for label, observation in definitions.items():
+        left, right = directly(observation.left, observation.right, transforms)
+        if left != observation.left:
+            _adopt_transform(label, left, observation, transforms, in_dynamics)
+        if Series(label) not in split(transforms.internal(left - right)) and Series(label) in split(right):
+            remedy = "give the series another name, and observe the column as its sum with the other terms"
+            raise ModelError(f"'{label}' is on both sides, as the column and as a series", observation.span, remedy)
+        equations[label] = Equation(left, right, observation.span)
+    while views := [label for label, equation in equations.items() if _is_view(label, equation, transforms)]:
+        for label in views:
+            equation = equations.pop(label)
+            if label in in_dynamics:
+                raise ModelError.of([_nonlinear_in_dynamics(equation, transforms)])
+            transforms.by_series.pop(label, None)
+            view = inverted(equation.left, Series(label), transforms.internal(equation.right))
+            transforms.views = {other: _with_view(known, label, view) for other, known in transforms.views.items()}
+            transforms.views[label] = view
+    return list(equations.values())
+
+
+def _adopt_transform(
+    label: Label, left: Expr, observation: Observation, transforms: Transforms, in_dynamics: set[Label]
+) -> None:
+    for function in function_on(left, Series(label)):
+        if label not in in_dynamics and (transform := Transform.of(function, Series(label), observation.span)):
+            transforms.by_series[label] = transform
+
+
+def _is_view(label: Label, equation: Equation, transforms: Transforms) -> bool:
+    own = [atom for atom in atoms_of(equation.left - equation.right, Series) if atom.label == label]
+    is_static = own == [Series(label)] and Series(label) not in atoms_of(equation.right, Series)
+    return is_static and bool(nonlinear_keys(split(transforms.internal(equation.left - equation.right))))
+
+
+def _nonlinear_in_dynamics(equation: Equation, transforms: Transforms) -> Mistake:
+    name = atoms_of(equation.left, Series)[0].label
+    return Mistake(
+        f"'{name}' also stands in an equation, and in the form it has there this observation is not linear",
+        equation.span,
+        "put the same function on it in both places, or give the series a name other than the column's",
+    )
+
+
+def _with_view(expression: Expr, label: Label, view: Expr) -> Expr:
+    return Transforms(views={label: view}).internal(expression)
+
+
+def _needed_series(dynamics: Dynamics, balances: list[Balance]) -> list[Label]:
+    program = dynamics.program
+    expressions = [
+        *(observation.right for observation in program.observations),
+        *(aggregate.expression for aggregate in program.aggregates.values()),
+        *(constraint.expression for constraint in (*program.identities, *program.bounds)),
+    ]
+    atoms = [atom for expression in expressions for atom in atoms_of(expression, Series)]
+    atoms += [key for balance in balances for key in balance.form if isinstance(key, Series)]
+    labels = dict.fromkeys([*(atom.label for atom in atoms if not isinstance(atom, Total)), *program.starts])
+    return [label for label in labels if label not in dynamics.transforms.views]
+
+
+def _checked(expression: Expr, span: Span | None, dynamics: Dynamics) -> Expr:
+    """A nonlinear row is for series; a nonlinear coef is a param that the user misdeclared."""
+    internal = dynamics.transforms.internal(expression)
+    for key in nonlinear_keys(split(internal)):
+        has_coef_factor = key.is_Mul and not all(mentions(factor, RANDOM) for factor in key.args)
+        if mentions(key, Coef) and (has_coef_factor or not mentions(key, RANDOM)):
+            raise ModelError.of([not_linear(key, span)])
+    return internal
+
+
+def _add_totals(dynamics: Dynamics) -> None:
+    for label, aggregate in dynamics.program.aggregates.items():
+        summand = dynamics.summands[label] = _checked(aggregate.expression, aggregate.span, dynamics)
+        form = dynamics.form(summand, dynamics.points)
+        if aggregate.kind != "last":
+            form = dict(scaled(form, ONE if aggregate.kind == "sum" else share(label)))
+            form[Total(label, 1)] = carry(label)
+            dynamics.starts[label] = {}
+        dynamics.solved[label] = form
+
+
+def _add_rows(dynamics: Dynamics, definitions: dict[Label, Observation]) -> None:
+    program, transforms = dynamics.program, dynamics.transforms
+    for observation in program.observations:
+        column, left = observation.column, measured(observation)
+        is_own_series = observation.left == observation.right or (column in definitions and column in dynamics.solved)
+        if is_own_series and not mentions(observation.right, Total):
+            written = directly(observation.left, observation.right, transforms)[0]
+            left = written if left == observation.left else left
+            data, right = directly(left, left, transforms)
+        elif left != observation.left:
+            remedy = "give the series an equation of its own, and observe it without lags"
+            raise ModelError("the left side of this observation cannot have lags", observation.span, remedy)
+        else:
+            data, right = directly(left, observation.right, transforms)
+        expression = _checked(right, observation.span, dynamics)
+        form = dynamics.form(expression, dynamics.points)
+        dynamics.rows.append(Row(str(column), expression, form, observation.windows, observation.span, column, data))
+    dynamics.rows += [_constraint_row(identity, "identity", dynamics) for identity in program.identities]
+    dynamics.bounds = [_constraint_row(bound, "bound", dynamics, number) for number, bound in enumerate(program.bounds)]
+
+
+def _constraint_row(constraint: Constraint, kind: str, dynamics: Dynamics, number: int = 0) -> Row:
+    span, expression = constraint.span, constraint.expression
+    if kind == "identity" and len(series := atoms_of(expression, VARIABLE)) == 1:
+        left, right = directly(sympy.S.Zero, expression, dynamics.transforms)
+        expression = right - left if series[0].label in dynamics.transforms.by_series else expression
+    expression = _checked(expression, span, dynamics)
+    name = Label(f"the {kind} on line {span.line if span else 0}", constraint.members)
+    if kind == "identity":
+        return Row(str(name), expression, dynamics.form(expression, dynamics.points), constraint.windows, span)
+    form, softness = dynamics.form(expression, dynamics.bound_points), Signal(Label("softness", (str(number),)))
+    return Row(str(name), expression, form, constraint.windows, span, softness=softness)
+
+
+def _add_starts(dynamics: Dynamics) -> None:
+    program = dynamics.program
+    remembered = {key.label for form in dynamics.solved.values() for key in form if isinstance(key, Series) and key.lag}
+    for row in (*dynamics.rows, *dynamics.bounds):
+        remembered.update(key.label for key in row.form if isinstance(key, Series) and key.lag)
+    feeding = set(remembered)
+    for label, form in reversed(dynamics.solved.items()):
+        if label in feeding and label not in dynamics.starts:
+            feeding.update(key.label for key in form if isinstance(key, Series))
+    for label, start in program.starts.items():
+        if label not in (remembered if start.value is None else feeding):
+            remedy = "name the series that is lagged, or fix a value in the sample with 'constrain ... at'"
+            raise ModelError(
+                f"no equation reads '{label}' before the sample, so this has no effect", start.span, remedy
+            )
+        value = start.value
+        if value is not None and label in dynamics.transforms.by_series:
+            if mentions(value, VARIABLE):
+                remedy = "give the transformed series a name, as in log(y) = u, and start that"
+                raise ModelError(f"'{label}' stands under a function, so its start must be known", start.span, remedy)
+            value = substituted(dynamics.transforms.forward(Series(label)), {Series(label): value})
+            if value.is_number and not value.is_finite or value.has(sympy.I):
+                raise ModelError(f"the function that '{label}' stands under is not defined at this start", start.span)
+        if value is not None and (curved := nonlinear_keys(split(value))):
+            raise ModelError.of([not_linear(curved[0], start.span)])
+        dynamics.starts[label] = None if value is None else dynamics.form(value)
+
+
+def _check_distinct_names(dynamics: Dynamics) -> None:
+    for labels in (dynamics.reported, dynamics.program.quantities):
+        for name, count in Counter(map(str, labels)).items():
+            if count > 1:
+                raise ModelError(f"two different things would both be reported as '{name}'", remedy="rename one")

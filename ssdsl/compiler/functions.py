@@ -1,0 +1,163 @@
+"""The language's functions as sympy objects, and their inverses."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import sympy
+from sympy import Expr
+
+from ssdsl.compiler.symbols import ONE, ZERO, Atom, atoms_in
+
+
+class RealFunction(sympy.Function):
+    is_real = True
+
+
+class Positive(RealFunction):
+    """1 where the argument is above 0, else 0."""
+
+    def fdiff(self, argindex: int = 1) -> Expr:
+        return ZERO
+
+
+class Gate(RealFunction):
+    """The second argument where the first is not 0, else 0 even if the second is undefined."""
+
+    def fdiff(self, argindex: int = 1) -> Expr:
+        return ZERO if argindex == 1 else Gate(self.args[0], ONE)
+
+
+class Floor(RealFunction):
+    @classmethod
+    def eval(cls, x: Expr) -> Expr | None:
+        return None if atoms_in(x) else sympy.floor(x)
+
+    def fdiff(self, argindex: int = 1) -> Expr:
+        return ZERO
+
+
+class Larger(RealFunction):
+    """sympy's own Max tries to order its arguments symbolically, which is slow."""
+
+    @classmethod
+    def eval(cls, a: Expr, b: Expr) -> Expr | None:
+        return None if atoms_in(a) or atoms_in(b) else sympy.Max(a, b)
+
+    def fdiff(self, argindex: int = 1) -> Expr:
+        first_wins = Positive(self.args[0] - self.args[1])
+        return first_wins if argindex == 1 else 1 - first_wins
+
+
+class Composite(RealFunction):
+    """A function of simpler ones, kept whole so that a series can be seen to stand under it."""
+
+    def written_out(self) -> Expr:
+        raise NotImplementedError
+
+    @classmethod
+    def eval(cls, *arguments: Expr) -> Expr | None:
+        if any(map(atoms_in, arguments)):
+            return None
+        return cls(*arguments, evaluate=False).written_out()
+
+    def fdiff(self, argindex: int = 1) -> Expr:
+        dummies = [sympy.Dummy(real=True) for _ in self.args]
+        derivative = self.func(*dummies, evaluate=False).written_out().diff(dummies[argindex - 1])
+        return derivative.xreplace(dict(zip(dummies, self.args, strict=True)))
+
+
+class Logit(Composite):
+    def written_out(self) -> Expr:
+        return sympy.log(self.args[0] / (1 - self.args[0]))
+
+
+class Logistic(Composite):
+    def written_out(self) -> Expr:
+        return 1 / (1 + sympy.exp(-self.args[0]))
+
+    def fdiff(self, argindex: int = 1) -> Expr:
+        return self * Logistic(-self.args[0])
+
+
+def _by_power(power: Expr, general: Callable[[Expr], Expr], at_zero: Expr) -> Expr:
+    if power.is_number:
+        return at_zero if power.is_zero else general(power)
+    is_zero = 1 - Positive(power**2)
+    return Gate(1 - is_zero, general(power + is_zero)) + Gate(is_zero, at_zero)
+
+
+class BoxCox(Composite):
+    def written_out(self) -> Expr:
+        x, power = self.args
+        # Through the log, so that no power makes it defined for negative numbers.
+        return _by_power(power, lambda k: (sympy.exp(k * sympy.log(x), evaluate=False) - 1) / k, sympy.log(x))
+
+    def fdiff(self, argindex: int = 1) -> Expr:
+        return self.args[0] ** (self.args[1] - 1) if argindex == 1 else super().fdiff(argindex)
+
+
+class BoxCoxInverse(Composite):
+    def written_out(self) -> Expr:
+        x, power = self.args
+        return _by_power(power, lambda k: sympy.exp(sympy.log(1 + k * x) / k, evaluate=False), sympy.exp(x))
+
+    def fdiff(self, argindex: int = 1) -> Expr:
+        return self ** (1 - self.args[1]) if argindex == 1 else super().fdiff(argindex)
+
+
+def _largest(*arguments: Expr) -> Expr:
+    result = arguments[0]
+    for argument in arguments[1:]:
+        result = Larger(result, argument)
+    return result
+
+
+# Each with its number of arguments; None for two or more.
+FUNCTIONS: dict[str, tuple[Callable[..., Expr], int | None]] = {
+    "log": (sympy.log, 1),
+    "exp": (sympy.exp, 1),
+    "sqrt": (sympy.sqrt, 1),
+    "logit": (Logit, 1),
+    "logistic": (Logistic, 1),
+    "boxcox": (lambda x, power: sympy.log(x) if power.is_zero else BoxCox(x, power), 2),
+    "sin": (sympy.sin, 1),
+    "cos": (sympy.cos, 1),
+    "floor": (Floor, 1),
+    "max": (_largest, None),
+    "min": (lambda *arguments: -_largest(*(-argument for argument in arguments)), None),
+}
+
+_INVERSES: dict[Any, Any] = {
+    sympy.log: sympy.exp,
+    sympy.exp: sympy.log,
+    Logit: Logistic,
+    Logistic: Logit,
+    BoxCox: BoxCoxInverse,
+    BoxCoxInverse: BoxCox,
+}
+
+
+def inverted(expression: Expr, atom: Atom, value: Expr) -> Expr | None:
+    """The `atom` at which `expression` equals `value`; None unless it occurs once, under invertible functions."""
+    while expression != atom:
+        holders = [argument for argument in expression.args if atom in atoms_in(argument)]
+        if len(holders) != 1:
+            return None
+        inner = holders[0]
+        others = [argument for argument in expression.args if argument is not inner]
+        if expression.is_Add:
+            value = value - sympy.Add(*others)
+        elif expression.is_Mul:
+            value = value / sympy.Mul(*others)
+        elif expression.is_Pow and inner is expression.exp:
+            value = sympy.log(value) / sympy.log(expression.base)
+        elif expression.is_Pow and not expression.exp.is_even:
+            value = value ** (1 / expression.exp)
+        elif expression.func in _INVERSES and inner is expression.args[0]:
+            value = _INVERSES[expression.func](value, *others)
+        else:
+            return None
+        expression = inner
+    return value

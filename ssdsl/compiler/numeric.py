@@ -1,0 +1,54 @@
+"""Expressions evaluated with numpy, for work that is done once a fit. The search uses the tape instead."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import reduce
+from typing import Any
+
+import numpy as np
+import sympy
+from sympy import Expr
+
+from ssdsl.compiler.functions import Composite, Floor, Gate, Larger, Positive
+from ssdsl.compiler.symbols import Atom
+
+_OPERATIONS: dict[Any, Callable[..., Any]] = {
+    sympy.Add: lambda *terms: reduce(np.add, terms),
+    sympy.Mul: lambda *factors: reduce(np.multiply, factors),
+    sympy.Pow: np.power,
+    sympy.log: np.log,
+    sympy.exp: np.exp,
+    sympy.sin: np.sin,
+    sympy.cos: np.cos,
+    sympy.Abs: np.abs,
+    sympy.sign: np.sign,
+    Floor: np.floor,
+    Larger: np.maximum,
+    Positive: lambda x: np.heaviside(x, 0.0),
+    Gate: lambda condition, value: np.where(condition != 0, value, 0.0),
+}
+
+
+def as_float(number: Expr) -> float:
+    """NaN for a complex or undefined number."""
+    try:
+        return number.p / number.q if number.is_Rational else float(number)
+    except (TypeError, OverflowError):
+        return float("nan")
+
+
+def evaluate(expression: Expr, value_of: Callable[[Any], Any]) -> Any:
+    """Undefined results are NaN or infinite, without a warning."""
+
+    def visit(node: Expr) -> Any:
+        if isinstance(node, Atom):
+            return value_of(node)
+        if not node.args:
+            return np.float64(as_float(node))
+        if isinstance(node, Composite):
+            return visit(node.written_out())
+        return _OPERATIONS[node.func](*map(visit, node.args))
+
+    with np.errstate(all="ignore"):
+        return visit(expression)

@@ -1,0 +1,51 @@
+"""Checks that need no data. Indexes whose members are unknown, or very many, get a few stand-ins."""
+
+from __future__ import annotations
+
+from ssdsl.compiler import references
+from ssdsl.compiler.compiled import Compiled, depth_limited
+from ssdsl.compiler.covariance import Members
+from ssdsl.compiler.document import Document
+from ssdsl.compiler.expand import file_scope
+from ssdsl.compiler.outline import is_time, walk
+from ssdsl.errors import ModelError
+from ssdsl.language import syntax
+
+STAND_INS = ("1", "2", "3")
+_MOST_EXPANDED = 24
+
+
+def listed_members(document: Document, constants: dict[str, float] | None = None) -> dict[str, Members]:
+    """The members of the indexes that the file itself lists, by each one's first name."""
+    scope = file_scope(document, {}, constants or {})
+    names = [index.names[0].name for index in document.indexes() if index.members is not None]
+    with depth_limited():
+        return {name: references.index(name, scope)[1].members for name in names if name in document.outline.indexes}
+
+
+def stand_ins(document: Document) -> dict[str, Members]:
+    members: dict[str, Members] = {index.names[0].name: STAND_INS for index in document.indexes() if not index.members}
+    wide = {name: listed for name, listed in listed_members(document).items() if len(listed) > _MOST_EXPANDED}
+    return members | {name: listed[: len(STAND_INS)] for name, listed in wide.items()}
+
+
+def preview(document: Document) -> Compiled | None:
+    """Raises what is wrong whatever the members are. Gives the compiled model if it needed no stand-ins."""
+    members = stand_ins(document)
+    try:
+        compiled = Compiled(document, members, {})
+        compiled.plan()
+    except ModelError:
+        if members and names_members(document):
+            return None  # the stand-ins may be at fault; the real members will tell
+        raise
+    return None if members else compiled
+
+
+def names_members(document: Document) -> bool:
+    """Whether any statement singles out a member, or depends on how many there are."""
+    nodes = [node for statement in document.file.statements for node in walk(statement)]
+    aliases = {*document.outline.indexes, *(node.name for node in nodes if isinstance(node, syntax.Loop))}
+    items = [item for node in nodes if isinstance(node, syntax.Subscript) for item in node.items if not is_time(item)]
+    has_factors = any(isinstance(node, syntax.Call) and node.function == "factor" for node in nodes)
+    return has_factors or not all(isinstance(item, syntax.Name) and item.name in aliases for item in items)

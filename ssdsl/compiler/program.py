@@ -1,0 +1,126 @@
+"""A model with its components and indexes expanded: plain equations among labelled scalars."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Literal
+
+from sympy import Expr
+
+from ssdsl.compiler.symbols import Label
+from ssdsl.errors import Span
+from ssdsl.estimate.space import Kind
+from ssdsl.language.syntax import Window
+
+
+@dataclass(frozen=True)
+class IndexSet:
+    names: tuple[str, ...]
+    members: tuple[str, ...]
+
+    @cached_property
+    def _lookup(self) -> frozenset[str]:
+        return frozenset(self.members)
+
+    def __contains__(self, member: str) -> bool:
+        return member in self._lookup
+
+
+@dataclass(frozen=True)
+class Binding:
+    """An index standing for one of its members. `key` tells apart indexes of one name in different components."""
+
+    key: tuple[str, str]
+    set: IndexSet
+    member: str
+
+
+@dataclass(frozen=True)
+class ParameterGroup:
+    """The labelled form of `estimate.space.Block`."""
+
+    kind: Kind
+    labels: tuple[Label, ...]
+    lower: float = -math.inf
+    upper: float = math.inf
+    lower_closed: bool = False
+    upper_closed: bool = False
+
+
+@dataclass(frozen=True)
+class Equation:
+    left: Expr
+    right: Expr
+    span: Span | None
+
+
+@dataclass(frozen=True)
+class Observation:
+    """The Series in `left` stands for the data's column."""
+
+    column: Label
+    left: Expr
+    right: Expr
+    windows: tuple[Window, ...]
+    span: Span | None
+
+
+@dataclass(frozen=True)
+class Constraint:
+    """`expression` is 0 if an identity, and at least 0 if a bound."""
+
+    expression: Expr
+    windows: tuple[Window, ...]
+    span: Span | None
+    members: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Aggregate:
+    """Without a `frequency`, it runs over each period of the column that it is observed in."""
+
+    kind: Literal["sum", "mean", "first", "last"]
+    expression: Expr
+    frequency: str | None
+    span: Span | None
+
+
+@dataclass(frozen=True)
+class Start:
+    """What a series was in every period before the sample; None for unknown."""
+
+    value: Expr | None
+    span: Span | None
+
+
+@dataclass(frozen=True)
+class ColumnUse:
+    """`axes` has the names of each index of the column, the one written first."""
+
+    axes: tuple[tuple[str, ...], ...]
+    span: Span | None
+
+
+@dataclass
+class Program:
+    equations: list[Equation] = field(default_factory=list)
+    observations: list[Observation] = field(default_factory=list)
+    identities: list[Constraint] = field(default_factory=list)
+    bounds: list[Constraint] = field(default_factory=list)
+    restrictions: list[Equation] = field(default_factory=list)
+    aggregates: dict[Label, Aggregate] = field(default_factory=dict)
+    starts: dict[Label, Start] = field(default_factory=dict)
+    shocks_from_zero: set[Label] = field(default_factory=set)
+    groups: list[ParameterGroup] = field(default_factory=list)
+    first_guesses: dict[Label, float] = field(default_factory=dict)
+    # Params, coefs and named constants in order of declaration: each is its own atom, or what it is defined as.
+    quantities: dict[Label, Expr] = field(default_factory=dict)
+    # A written shock is a weighted sum of sources, which are independent unless `covariances` pairs them.
+    sources: dict[Label, dict[Label, Expr]] = field(default_factory=dict)
+    covariances: dict[tuple[Label, Label], Expr] = field(default_factory=dict)
+    series: dict[Label, Span | None] = field(default_factory=dict)  # where each is first mentioned
+    columns: dict[Label, ColumnUse] = field(default_factory=dict)
+    events: dict[Label, Span | None] = field(default_factory=dict)
+    declarations: dict[str, Span | None] = field(default_factory=dict)

@@ -1,0 +1,355 @@
+"""What a name stands for, with its parts, members and lag.
+
+Definitions are expressions and expressions hold names, so this module and `expressions` call each other.
+"""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+
+from sympy import Expr
+
+from ssdsl.compiler import expressions, limits, values
+from ssdsl.compiler.covariance import WORDS, Covariance, Matrix, Members, Term
+from ssdsl.compiler.lags import lagged
+from ssdsl.compiler.numeric import as_float
+from ssdsl.compiler.outline import is_time
+from ssdsl.compiler.program import Binding, ColumnUse, IndexSet
+from ssdsl.compiler.scope import Instance, Place, Scope
+from ssdsl.compiler.symbols import (
+    ONE,
+    TIME,
+    VARIABLE,
+    Coef,
+    Input,
+    Label,
+    Param,
+    Series,
+    Shock,
+    Time,
+    atoms_in,
+    atoms_of,
+)
+from ssdsl.compiler.values import Array, Value
+from ssdsl.errors import ModelError, closest, listed
+from ssdsl.language import syntax
+
+_INTEGER = re.compile(r"-?[0-9]{1,18}")
+
+
+def value_of(name: syntax.Name, items: Sequence[syntax.Expression], node: syntax.Node, place: Place) -> Value:
+    if not name.parts and not items:
+        if binding := place.binding(name.name):
+            return _as_number(binding)
+        if _is_covariance_word(name.name, place):
+            owner = covariance_owner(name.name, place)
+            return place.scope.expansion.covariances.word(name.name, owner, place.bindings)
+    holder = place.scope.holder(name.name)
+    members, lag = subscripts(name, items, place)
+    value = _part(holder, (name.name, *name.parts), members, node, place)
+    return lagged(values.scalar(value), lag) if lag else value
+
+
+def _as_number(binding: Binding) -> Expr:
+    if not _INTEGER.fullmatch(binding.member):
+        alias = binding.key[1]
+        raise ModelError(
+            f"the index '{alias}' stands for '{binding.member}', which is not a number",
+            remedy=f"use it as a subscript, as in x[{alias}]",
+        )
+    return values.exact(binding.member)
+
+
+def _is_covariance_word(name: str, place: Place) -> bool:
+    if name not in WORDS or place.owner is None:
+        return False
+    outline = place.scope.holder(name).outline
+    return not outline.declares(name) and (place.is_variance or name not in outline.local)
+
+
+def covariance_owner(word: str, place: Place) -> str:
+    if place.owner is None:
+        raise ModelError(f"'{word}' can only stand in the variance of a shock or a call")
+    if not place.bindings:
+        raise ModelError(
+            f"'{word}' is a covariance across members, but this statement has no index",
+            remedy="index it, as in mu[i] = level(var = common + specific)",
+        )
+    return place.owner
+
+
+def subscripts(name: syntax.Name, items: Sequence[syntax.Expression], place: Place) -> tuple[Members, int]:
+    dates = [item for item in items if is_time(item)]
+    if len(dates) > 1:
+        raise ModelError(f"'{name.name}' has more than one date in its subscript")
+    members = tuple(member(item, place) for item in items if not is_time(item))
+    if not dates:
+        return members, 0
+    lag = Time(TIME) - expressions.scalar(dates[0], place)
+    if not lag.is_Integer:
+        remedy = f"write {name.name}[t-k], with k a whole constant"
+        raise ModelError(f"the date of '{name.name}' is not t less a whole number", remedy=remedy)
+    if lag < 0:
+        raise ModelError(
+            f"'{name.name}' is taken at a future date, but models can only look back",
+            remedy=f"shift the whole equation back, so that the latest date is t: {name.name} = {name.name}[t-1] + ...",
+        )
+    return members, int(lag)
+
+
+def member(item: syntax.Expression, place: Place) -> str:
+    scope = place.scope
+    if isinstance(item, syntax.Name) and not item.parts:
+        if binding := place.binding(item.name):
+            return binding.member
+        holder = scope.holder(item.name)
+        is_argument = item.name in holder.outline.arguments
+        known = known_members(scope)
+        if item.name in known and not is_argument:
+            return item.name
+        declared = holder.outline.declared.get(item.name)
+        if not (is_argument or (declared and isinstance(declared[0], syntax.Param))):
+            guess = closest(item.name, [*known, *scope.outline.indexes, *scope.top.outline.indexes])
+            remedy = f"did you mean '{guess}'?" if guess else f"declare it, as in 'index {item.name} = a, b, c'"
+            raise ModelError(f"'{item.name}' is neither an index nor a member of one", scope.span(item), remedy)
+    if isinstance(item, syntax.Number) and not item.text.isdigit() and item.text in known_members(scope):
+        return item.text
+    number = expressions.whole(item, place, "a subscript")
+    if number < 0 and str(number) not in known_members(scope):
+        raise ModelError(f"{number} is not a member of any index", remedy=f"for a lag, write [t{number}]")
+    return str(number)
+
+
+def known_members(scope: Scope) -> frozenset[str]:
+    def gather() -> frozenset[str]:
+        holders = {name: holder for holder in (scope.top, scope) for name in holder.outline.indexes}
+        return frozenset(member for name, holder in holders.items() for member in index(name, holder)[1].members)
+
+    return scope.remembered(("an index", "members"), gather)
+
+
+def index(name: str, scope: Scope, node: syntax.Node | None = None) -> tuple[tuple[str, str], IndexSet]:
+    """The key of an index's bindings, and its set."""
+    holder = scope.holder(name)
+    statement = holder.outline.indexes.get(name)
+    if statement is None:
+        guess = closest(name, [*scope.outline.indexes, *scope.top.outline.indexes])
+        remedy = f"did you mean '{guess}'?" if guess else f"declare it, as in 'index {name} = a, b, c'"
+        raise ModelError(f"'{name}' is not an index", scope.span(node) if node else None, remedy)
+    names = tuple(alias.name for alias in statement.names)
+    return (holder.path, name), holder.remembered(names[:1], lambda: IndexSet(names, _members(statement, holder)))
+
+
+def _members(statement: syntax.Index, scope: Scope) -> Members:
+    name = statement.names[0].name
+    if scope is scope.top and name in scope.expansion.members:
+        return scope.expansion.members[name]
+    if statement.members is None:
+        remedy = "list its members, or move it to the top level of the file"
+        raise ModelError(f"the index '{name}' cannot take its members from the data here", statement.span, remedy)
+    if isinstance(statement.members, syntax.Range):
+        return expressions.range_members(statement.members, Place(scope))
+    members: dict[str, None] = {}
+    for item in statement.members:
+        text = item.text if isinstance(item, syntax.Number) else ".".join((item.name, *item.parts))
+        if text in members:
+            raise ModelError(f"the member '{text}' is listed twice", item.span)
+        members[text] = None
+    return tuple(members)
+
+
+def axes(scope: Scope, declared: syntax.Declared) -> list[tuple[str, tuple[str, str], IndexSet]]:
+    """The name, key and set of each subscript of a declaration."""
+
+    def resolve(number: int, subscript: syntax.Name | syntax.Range) -> tuple[str, tuple[str, str], IndexSet]:
+        if isinstance(subscript, syntax.Name):
+            return (subscript.name, *index(subscript.name, scope, subscript))
+        name = f"{declared.name}[{number + 1}]"
+        return name, (scope.path, name), IndexSet((), expressions.range_members(subscript, Place(scope)))
+
+    return scope.remembered(
+        (declared.name, "axes"), lambda: [resolve(*pair) for pair in enumerate(declared.subscripts)]
+    )
+
+
+def _part(scope: Scope, names: tuple[str, ...], members: Members, node: syntax.Node, place: Place) -> Value:
+    name, parts = names[0], names[1:]
+    if not parts:
+        return _named(scope, name, members, node, place)
+    made = expressions.instances(scope).get(name, {})
+    split = len(members) - len(next(iter(made), ()))
+    inner = made.get(members[split:]) if split >= 0 else None
+    while inner is not None and parts[0] not in inner.outline.local:
+        inner = expressions.instances(inner).get(inner.component.name, {}).get(())
+    if inner is not None and not (parts[1:] and parts[0] in inner.outline.declared):
+        return _part(inner, parts, members[:split], node, place)
+    # The parameters of shocks and covariance words are made later; the name is checked at the end.
+    label = scope.label(".".join(names), members)
+    scope.expansion.promised.setdefault(label, place.scope.span(node))
+    return Param(label)
+
+
+def _named(scope: Scope, name: str, members: Members, node: syntax.Node, place: Place) -> Value:
+    outline = scope.outline
+    if name in scope.given or name in outline.arguments:
+        assert isinstance(scope, Instance)
+        value = argument(scope, name)
+        if isinstance(value, Array):
+            return _named(value.scope, value.name, members, node, place)
+        if members and name in outline.arguments:
+            remedy = "pass the name of a declared array, without its subscripts"
+            raise ModelError(f"the argument '{name}' is a single value, and takes no member", remedy=remedy)
+        return value
+    if name in outline.declared:
+        return _declared(scope, name, members, node, place)
+    if name in outline.indexes or name in place.loops:
+        raise ModelError(f"'{name}' is an index, and cannot stand here", remedy=f"use it as a subscript: x[{name}]")
+    label = scope.label(name, members)
+    scope.expansion.program.series.setdefault(label, place.scope.span(node))
+    return Series(label)
+
+
+def argument(scope: Instance, name: str) -> Value:
+    """The value given for an argument or for a replaced parameter, or else the default."""
+
+    def compute() -> Value:
+        if name not in scope.given:
+            default = scope.outline.arguments[name].default
+            assert default is not None
+            return expressions.evaluate(default, Place(scope))
+        statement = scope.outline.declared[name][0] if name in scope.outline.declared else None
+        is_variance = isinstance(statement, syntax.Variance)
+        place = replace(scope.place, owner=f"{scope.path}.{name}", is_variance=is_variance)
+        return expressions.evaluate(scope.given[name], place, lambda value: _check_replacement(scope, name, value))
+
+    return scope.remembered((name, "argument"), compute)
+
+
+def _check_replacement(scope: Instance, name: str, value: Value) -> Value:
+    if name not in scope.outline.declared or isinstance(value, Array):
+        return value
+    statement = scope.outline.declared[name][0]
+    if isinstance(statement, syntax.Variance):
+        covariance = values.variance(value)
+        return covariance if isinstance(value, Covariance) else covariance.terms[0].scale
+    number = values.scalar(value)
+    if isinstance(statement, syntax.Param) and not atoms_in(number):
+        check_within(name, as_float(number), *interval(statement, scope))
+    return number
+
+
+def check_within(name: str, value: float, lower: float, upper: float) -> None:
+    """A given value may stand on an open bound too: a damping of 1 is how one asks for a unit root."""
+    if not lower <= value <= upper:
+        raise ModelError(f"'{name}' must lie between {lower:g} and {upper:g}, but is given as {value:g}")
+
+
+def interval(statement: syntax.Param, scope: Scope) -> tuple[float, float]:
+    def end(node: syntax.Expression) -> float:
+        if isinstance(node, syntax.Negation):
+            return -end(node.operand)
+        if node == syntax.Name("inf"):
+            return math.inf
+        return as_float(expressions.evaluate(node, Place(scope), lambda value: values.constant(value, "a bound")))
+
+    if statement.bounds is None:
+        return -math.inf, math.inf
+    lower, upper = end(statement.bounds.lower), end(statement.bounds.upper)
+    if not lower < upper:
+        message = f"the lower bound {lower:g} is not below the upper bound {upper:g}"
+        raise ModelError(message, scope.span(statement.bounds), "for a constant, write 'param k = 0.9'")
+    return lower, upper
+
+
+def matrix(scope: Scope, name: str, own: Members) -> tuple[Matrix, tuple[str, IndexSet]]:
+    statement = scope.outline.declared[name][0]
+    assert isinstance(statement, syntax.Variance) and statement.over is not None
+    over = index(statement.over.name, scope, statement.over)[1]
+    positions = tuple((member,) for member in over.members)
+    return Matrix(scope.label(name, own), positions), (statement.over.name, over)
+
+
+def _declared(scope: Scope, name: str, members: Members, node: syntax.Node, place: Place) -> Value:
+    statement, declared = scope.outline.declared[name]
+    own_axes = axes(scope, declared)
+    sets = [index_set for _, _, index_set in own_axes]
+    if sets and not members:
+        return Array(scope, name)
+    if isinstance(statement, syntax.Variance) and statement.over is not None:
+        own, element = members[: len(sets)], members[len(sets) :]
+        covariance, axis = matrix(scope, name, own)
+        _check_members(name, members, sets + [axis[1]] * (2 if element else 0))
+        if element:
+            return Param(covariance.entry(element[:1], element[1:]))
+        return Covariance((Term(ONE, matrix=covariance, axis=axis),))
+    _check_members(name, members, sets)
+    if isinstance(statement, syntax.Input):
+        names = tuple((alias, *(other for other in index.names if other != alias)) for alias, _, index in own_axes)
+        scope.expansion.program.columns.setdefault(Label(name, members), ColumnUse(names, scope.span(declared)))
+        return Input(Label(name, members))
+    if declared.value is not None:
+        return definition(scope, name, members)
+    kind = {syntax.Coef: Coef, syntax.Shock: Shock}.get(type(statement), Param)
+    return kind(scope.label(name, members))
+
+
+def _check_members(name: str, members: Members, sets: Sequence[IndexSet]) -> None:
+    if len(members) != len(sets):
+        raise ModelError(
+            f"'{name}' takes {len(sets) or 'no'} member{'s' * (len(sets) != 1)}, not {len(members)}",
+            remedy=f"for a lag, write {name}[t-1]" if len(members) > len(sets) else "give one for each of its indexes",
+        )
+    for given, index_set in zip(members, sets, strict=True):
+        if given not in index_set:
+            remedy = f"it is declared for {listed(index_set.members) or 'none'}"
+            raise ModelError(f"'{name}' has no member '{given}'", remedy=remedy)
+
+
+def definition(scope: Scope, name: str, members: Members) -> Expr:
+    """The value of `param k = ...`, unless the caller holds a constant at another."""
+    statement, declared = scope.outline.declared[name]
+
+    def convert(value: Value) -> Expr:
+        number = values.scalar(value)
+        held = scope.expansion.constants.get(str(scope.label(name, members)))
+        if held is not None and not atoms_in(number):
+            number = values.exact(held)
+        if random := atoms_of(number, VARIABLE):
+            remedy = f"define it with a plain equation, {name} = ..., or declare '{random[0].label}' as a param"
+            raise ModelError(f"the parameter '{name}' cannot depend on '{random[0].label}'", remedy=remedy)
+        if isinstance(statement, syntax.Variance):
+            values.variance(number)
+        elif isinstance(statement, syntax.Param) and not atoms_in(number):
+            check_within(name, as_float(number), *interval(statement, scope))
+        return number
+
+    def compute() -> Expr:
+        assert declared.value is not None
+        pairs = zip(axes(scope, declared), members, strict=True)
+        loops = {alias: Binding(key, index_set, member) for (alias, key, index_set), member in pairs}
+        return expressions.evaluate(declared.value, Place(scope, loops), convert)
+
+    return scope.remembered((name, members), compute)
+
+
+def written_date(node: syntax.Expression, place: Place) -> str:
+    """A date as the user wrote it, followed back through the arguments of components."""
+    for _ in range(limits.COMPONENT_DEPTH + 1):
+        scope = place.scope
+        if isinstance(node, syntax.Date):
+            return node.text
+        if not (isinstance(node, syntax.Name) and isinstance(scope, Instance) and node.name in scope.outline.arguments):
+            break
+        default = scope.outline.arguments[node.name].default
+        if node.name in scope.given:
+            node, place = scope.given[node.name], scope.place
+        elif default is not None:
+            node = default
+    try:
+        return str(values.whole(expressions.evaluate(node, place), "a year"))
+    except ModelError:
+        remedy = 'write it as 1992, 1992Q1, 1983M2 or "2020-03-15"'
+        raise ModelError("this is not a date", place.scope.span(node), remedy) from None

@@ -1,0 +1,121 @@
+"""The params and coefs that remain once some are held and restrictions are substituted out."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass, field, replace
+
+import sympy
+from sympy import Expr
+
+from ssdsl.compiler.forms import Form, gathered, nonlinear_keys, scaled, split
+from ssdsl.compiler.functions import inverted
+from ssdsl.compiler.program import Equation, ParameterGroup, Program
+from ssdsl.compiler.symbols import ONE, ZERO, Atom, Coef, Label, Param, atoms_in, atoms_of, mentions, substituted
+from ssdsl.compiler.transforms import not_linear
+from ssdsl.errors import ModelError
+
+
+@dataclass
+class Unknowns:
+    params: list[Param] = field(default_factory=list)  # the parameter vector: held ones too, and held coefs
+    coefs: list[Coef] = field(default_factory=list)
+    groups: list[ParameterGroup] = field(default_factory=list)
+    guarded: list[ParameterGroup] = field(default_factory=list)  # with a member that a restriction determines
+    settled: dict[Label, Expr] = field(default_factory=dict)  # params that restrictions set to a number
+    idle_restrictions: list[Equation] = field(default_factory=list)  # `left` = 0, among held values only
+    substitution: dict[Atom, Expr] = field(default_factory=dict)
+
+    def expression(self, expression: Expr) -> Expr:
+        return substituted(expression, self.substitution)
+
+    def form(self, form: Form) -> Form:
+        if not self.substitution:
+            return form
+        return gathered(term for key, weight in form.items() for term in self._terms(key, self.expression(weight)))
+
+    def _terms(self, key: Expr, weight: Expr) -> Iterator[tuple[Expr, Expr]]:
+        yield from scaled(split(self.substitution[key]), weight) if key in self.substitution else [(key, weight)]
+
+
+def restrict(program: Program, held: Collection[Label], zeros: Collection[Label]) -> Unknowns:
+    """`zeros` are those held at 0: substituting them drops the states that they alone would read."""
+    unknowns = Unknowns()
+    own = [atom for label, atom in program.quantities.items() if isinstance(atom, Atom) and atom.label == label]
+    for atom in own:
+        if atom.label in zeros:
+            unknowns.substitution[atom] = ZERO
+        elif isinstance(atom, Coef) and atom.label in held:
+            unknowns.substitution[atom] = Param(atom.label)
+    groups = {label: group for group in program.groups for label in group.labels}
+    determined = set()
+    for restriction in program.restrictions:
+        if solution := _solve(restriction, unknowns, held, groups):
+            atom, value = solution
+            determined.add(atom.label)
+            for other, known in unknowns.substitution.items():
+                unknowns.substitution[other] = substituted(known, {atom: value})
+            unknowns.substitution[atom] = value
+    for label in sorted(determined):
+        if label in groups and not atoms_in(value := unknowns.substitution[Param(label)]):
+            unknowns.settled[label] = value
+    determined -= set(unknowns.settled)
+    remaining = [atom for atom in own if atom.label not in determined]
+    unknowns.params = [Param(atom.label) for atom in remaining if isinstance(atom, Param) or atom.label in held]
+    unknowns.coefs = [atom for atom in remaining if isinstance(atom, Coef) and atom.label not in held]
+    for group in program.groups:
+        if determined.isdisjoint(group.labels):
+            unknowns.groups.append(group)
+        else:
+            unknowns.groups += _loosened(group, determined)
+            unknowns.guarded += [group] if _is_bounded(group) else []
+    return unknowns
+
+
+def _is_bounded(group: ParameterGroup) -> bool:
+    """The runtime itself refuses roots outside the circle, and a restriction may be meant to put one on it."""
+    return group.kind in ("covariance", "invertible") or math.isfinite(group.lower) or math.isfinite(group.upper)
+
+
+def _loosened(group: ParameterGroup, determined: set[Label]) -> list[ParameterGroup]:
+    """The members that are left of a group, each on its own."""
+    diagonal = {row * (row + 3) // 2 for row in range(len(group.labels))} if group.kind == "covariance" else set()
+    return [
+        ParameterGroup("variance", (label,), 0.0, lower_closed=True)
+        if position in diagonal
+        else ParameterGroup("interval", (label,))
+        for position, label in enumerate(group.labels)
+        if label not in determined
+    ]
+
+
+def _solve(
+    restriction: Equation, unknowns: Unknowns, held: Collection[Label], groups: dict[Label, ParameterGroup]
+) -> tuple[Atom, Expr] | None:
+    left, right = unknowns.expression(restriction.left), unknowns.expression(restriction.right)
+    balance = left - right
+    if mentions(balance, Coef):
+        form = split(balance)
+        if curved := nonlinear_keys(form):
+            raise ModelError.of([not_linear(curved[0], restriction.span)])
+        if coefs := [key for key in form if key is not ONE]:
+            # A multiplier that holds a param may be zero, so solve for a coef with a plain number if there is one.
+            coef = max(coefs, key=lambda key: (form[key].is_number, key == left, key.label))
+            divisor = -form.pop(coef)
+            return coef, sympy.Add(*(weight / divisor * key for key, weight in form.items()))
+        balance = form.get(ONE, ZERO)
+    free = [atom for atom in atoms_of(balance, Param) if atom.label not in held]
+    if not free:
+        unknowns.idle_restrictions.append(replace(restriction, left=balance, right=ZERO))
+        return None
+    # Those that remain can reach their bounds exactly, so the one without any is the one to give up.
+    free.sort(key=lambda atom: (atom != left, _is_bounded(groups[atom.label]), not balance.diff(atom).is_number))
+    for atom in free:
+        slope = balance.diff(atom)
+        if slope != 0 and atom not in atoms_in(slope):
+            return atom, -balance.xreplace({atom: ZERO}) / slope
+        if (value := inverted(balance, atom, ZERO)) is not None:
+            return atom, value
+    remedy = "write it with one parameter alone on the left"
+    raise ModelError("this restriction cannot be solved for any of its parameters", restriction.span, remedy)

@@ -1,0 +1,140 @@
+"""The leaves of the compiler's sympy expressions. Each kind is a class, so no name can be taken for sympy's own."""
+
+from __future__ import annotations
+
+from functools import lru_cache
+from typing import Any, NamedTuple, TypeVar
+
+import sympy
+from sympy import Expr
+
+
+class Label(NamedTuple):
+    """`mu.slope[IBM]` is Label("mu.slope", ("IBM",))."""
+
+    name: str
+    members: tuple[str, ...] = ()
+
+    def __str__(self) -> str:
+        return f"{self.name}[{','.join(self.members)}]" if self.members else self.name
+
+    @property
+    def hidden(self) -> bool:
+        return "._" in self.name
+
+
+class Atom(sympy.Symbol):
+    """`held` marks a function of time that keeps its value of period 1 throughout the past."""
+
+    __slots__ = ("label", "lag", "held")
+    label: Label
+    lag: int
+    held: bool
+
+    def __new__(cls, label: Label, lag: int = 0, held: bool = False) -> Any:
+        return _make_atom(cls, label, lag, held)
+
+    def _hashable_content(self) -> tuple[Any, ...]:
+        return (self.label, self.lag, self.held)
+
+    def __getnewargs_ex__(self) -> tuple[tuple[Any, ...], dict[str, Any]]:
+        return (self.label, self.lag, self.held), {}
+
+    def at_lag(self, lag: int) -> Any:
+        return type(self)(self.label, lag, self.held)
+
+
+@lru_cache(maxsize=200_000)
+def _make_atom(kind: type[Atom], label: Label, lag: int, held: bool) -> Atom:
+    name = str(Label(label.name, (*label.members, f"t-{lag}"))) if lag else str(label)
+    atom = sympy.Symbol.__xnew__(kind, name, real=True)
+    atom.label, atom.lag, atom.held = label, lag, held
+    return atom
+
+
+class Param(Atom):
+    """Found by search, or fixed."""
+
+
+class Coef(Atom):
+    """Found by GLS."""
+
+
+class Series(Atom):
+    pass
+
+
+class Total(Series):
+    """An aggregate over time, as far as it has accumulated."""
+
+
+class Shock(Atom):
+    pass
+
+
+class Timed(Atom):
+    """A known function of time."""
+
+
+class Input(Timed):
+    pass
+
+
+class Time(Timed):
+    pass
+
+
+class Event(Timed):
+    """Label("step", ("1983M2",)), and likewise pulse and ramp."""
+
+
+class Signal(Timed):
+    """Made from the calendar or by an iteration, rather than written by the user."""
+
+
+TIME = Label("t")
+ONE = sympy.S.One
+ZERO = sympy.S.Zero
+RANDOM = (Series, Shock)
+VARIABLE = (Series, Shock, Coef)
+DATED = (Series, Shock, Timed)
+
+_Kind = TypeVar("_Kind", bound=Atom)
+
+
+@lru_cache(maxsize=200_000)
+def atoms_in(expression: Expr) -> frozenset[Atom]:
+    """Like `free_symbols`, but remembered."""
+    if isinstance(expression, Atom):
+        return frozenset([expression])
+    return frozenset().union(*map(atoms_in, expression.args))
+
+
+def mentions(expression: Expr, kinds: type[Atom] | tuple[type[Atom], ...]) -> bool:
+    return any(isinstance(atom, kinds) for atom in atoms_in(expression))
+
+
+def atoms_of(expression: Expr, kinds: type[_Kind] | tuple[type[_Kind], ...]) -> list[_Kind]:
+    """In an order that does not depend on hashing."""
+    return sorted((atom for atom in atoms_in(expression) if isinstance(atom, kinds)), key=atom_order)
+
+
+def atom_order(atom: Atom) -> tuple[Any, ...]:
+    return (atom.label, atom.lag, type(atom).__name__, atom.held)
+
+
+@lru_cache(maxsize=200_000)
+def node_count(expression: Expr) -> int:
+    return 1 + sum(map(node_count, expression.args))
+
+
+def shifted(expression: Expr, lag: int) -> Expr:
+    if lag == 0:
+        return expression
+    dated = [atom for atom in atoms_in(expression) if isinstance(atom, DATED)]
+    return expression.xreplace({atom: atom.at_lag(atom.lag + lag) for atom in dated})
+
+
+def substituted(expression: Expr, values: dict[Any, Expr]) -> Expr:
+    """`xreplace` of atoms, skipping the walk when none occurs."""
+    return expression if values.keys().isdisjoint(atoms_in(expression)) else expression.xreplace(values)

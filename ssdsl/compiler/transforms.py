@@ -1,0 +1,127 @@
+"""Series that stand under a function, such as log(y). Inside the compiler, the atom y then means log(y)."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+import sympy
+from sympy import Expr
+
+from ssdsl.compiler.forms import split
+from ssdsl.compiler.functions import inverted
+from ssdsl.compiler.printing import text
+from ssdsl.compiler.program import Equation, Observation
+from ssdsl.compiler.symbols import ONE, VARIABLE, Coef, Label, Series, atoms_in, atoms_of, shifted, substituted
+from ssdsl.errors import Mistake, ModelError, Span, listed
+
+
+@dataclass(frozen=True)
+class Transform:
+    """Both directions are written in the series' own atom."""
+
+    forward: Expr
+    backward: Expr
+    span: Span | None
+
+    @classmethod
+    def of(cls, forward: Expr, series: Series, span: Span | None) -> Transform | None:
+        backward = inverted(forward, series, series) if atoms_of(forward, VARIABLE) == [series] else None
+        return None if backward is None else cls(forward, backward, span)
+
+
+@dataclass
+class Transforms:
+    by_series: dict[Label, Transform] = field(default_factory=dict)
+    # Observed columns that are a nonlinear function of series, and so no part of the dynamics.
+    views: dict[Label, Expr] = field(default_factory=dict)
+
+    def internal(self, expression: Expr) -> Expr:
+        """An expression as written, in terms of the variables of the dynamics."""
+        replacements = {}
+        for atom in atoms_in(expression):
+            if isinstance(atom, Series) and atom.label in self.views:
+                replacements[atom] = shifted(self.views[atom.label], atom.lag)
+            elif isinstance(atom, Series) and atom.label in self.by_series:
+                transform = self.by_series[atom.label]
+                replacements[atom] = shifted(transform.backward, atom.lag)
+                replacements[shifted(transform.forward, atom.lag)] = atom
+        return expression.xreplace(replacements) if replacements else expression
+
+    def forward(self, series: Series) -> Expr:
+        return self.by_series[series.label].forward if series.label in self.by_series else series
+
+
+def find_transforms(equations: list[Equation], mistakes: list[Mistake]) -> tuple[Transforms, set[Label]]:
+    """Also gives the series that the equations mention."""
+    uses: dict[Label, list[tuple[Expr, Series, Span | None]]] = {}
+    for equation in equations:
+        for key in split(equation.left - equation.right):
+            variables = atoms_of(key, VARIABLE)
+            if len(variables) == 1 and isinstance(variables[0], Series):
+                uses.setdefault(variables[0].label, []).append((key, variables[0], equation.span))
+            elif key is not ONE and key not in variables:
+                mistakes.append(not_linear(key, equation.span))
+    transforms = Transforms()
+    for label, found in uses.items():
+        key, atom, span = min(found, key=lambda use: use[1].lag)
+        if odd := [use for use in found if use[0] != shifted(key, use[1].lag - atom.lag)]:
+            mistakes.append(_mixed(key, span, odd[0][0], odd[0][2], label))
+        elif key != atom and atom.lag == 0:
+            if transform := Transform.of(key, atom, span):
+                transforms.by_series[label] = transform
+            else:
+                mistakes.append(not_linear(key, span))
+    return transforms, set(uses)
+
+
+def _mixed(first: Expr, first_span: Span | None, second: Expr, span: Span | None, label: Label) -> Mistake:
+    if isinstance(second, Series) and not isinstance(first, Series) and span == first_span:
+        first, second = second, first
+    where = f" on line {first_span.line}" if first_span and first_span != span else ""
+    return Mistake(
+        f"'{label}' stands as {text(second)} here, but as {text(first)}{where}; the dynamics must be linear in one form",
+        span,
+        "use one function throughout, as in log(z) = x for z = exp(x); 'observe' and 'constrain' may be nonlinear",
+    )
+
+
+def not_linear(key: Expr, span: Span | None) -> Mistake:
+    variables = atoms_of(key, VARIABLE)
+    names = listed(dict.fromkeys(str(atom.label) for atom in variables))
+    if coefs := [atom for atom in variables if isinstance(atom, Coef)]:
+        remedy = f"a coef can only multiply inputs and functions of t; declare '{coefs[0].label}' with 'param' instead"
+    else:
+        remedy = "multipliers can depend on params, inputs and t only; 'observe' and 'constrain' may be nonlinear"
+    return Mistake(f"the equation is not linear in {names}: it has the term {text(key)}", span, remedy)
+
+
+def measured(observation: Observation) -> Expr:
+    """The left side, or its current term if it has lags: diff(y) is measured by observing y."""
+    column = Series(observation.column)
+    left = observation.left
+    if atoms_of(left, Series) != [column]:
+        left = sympy.Add(*(weight * key for key, weight in split(left).items() if column in atoms_in(key)))
+    if Transform.of(left, column, None) is None:
+        raise ModelError(
+            f"the left side cannot be solved for the current value of '{observation.column}'",
+            observation.span,
+            "use it once, under functions that can be inverted, as in 100*log(y)",
+        )
+    return left
+
+
+def directly(left: Expr, right: Expr, transforms: Transforms) -> tuple[Expr, Expr]:
+    """Where a series under a function is observed directly, transform the data instead of linearising."""
+    form = split(right)
+    observed = [key for key in form if key is not ONE]
+    if len(observed) == 1 and isinstance(series := observed[0], Series) and series.label in transforms.by_series:
+        forward = shifted(transforms.by_series[series.label].forward, series.lag)
+        own_units = series if left == right else (left - form.get(ONE, 0)) / form[series]
+        return substituted(forward, {series: own_units}), forward
+    return left, right
+
+
+def function_on(left: Expr, column: Series) -> Iterator[Expr]:
+    """The function that `left` puts on its column, without known multipliers and terms; nothing if there is none."""
+    return (key for key in split(left) if column in atoms_in(key) and key != column)

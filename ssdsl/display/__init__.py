@@ -1,0 +1,1 @@
+"""Models and fits for people to look at: text, LaTeX, plots and the report."""

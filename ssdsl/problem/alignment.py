@@ -1,0 +1,220 @@
+"""The data of each row, period by period, with totals placed at the end of the span that they cover."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ssdsl.compiler.dynamics import Dynamics, Row, carry, share
+from ssdsl.compiler.numeric import evaluate
+from ssdsl.compiler.printing import text
+from ssdsl.compiler.symbols import Atom, Series, Signal, Timed
+from ssdsl.data.calendar import UNDATED, Calendar
+from ssdsl.data.column import Column
+from ssdsl.errors import DataError, listed
+from ssdsl.problem.sample import Sample, fineness, in_windows, periods_like, placed, same_periods
+from ssdsl.runtime.layout import Flags, Floats, Integers
+
+
+@dataclass(frozen=True, eq=False)
+class Spans:
+    """How the model's periods group into those of a total."""
+
+    calendar: Calendar
+    of_period: Integers
+    opens: Flags
+    closes: Flags  # only where the sample covers the span wholly
+
+    @classmethod
+    def within(cls, fine: Calendar, like: Calendar) -> Spans:
+        calendar = fine.covering(like)
+        padded = fine.resized(1, 1).within(calendar)
+        of_period, opens, closes = padded[1:-1], padded[1:-1] != padded[:-2], padded[1:-1] != padded[2:]
+        if not opens[0]:
+            closes[of_period == of_period[0]] = False
+            opens[0] = True
+        return cls(calendar, of_period, opens, closes)
+
+    def spread(self, at_close: np.ndarray, elsewhere: object) -> np.ndarray:
+        """What stands at the end of each span, in all its periods."""
+        by_span = np.full(self.of_period[-1] + 1, elsewhere, dtype=at_close.dtype)
+        by_span[self.of_period[self.closes]] = at_close[self.closes]
+        return by_span[self.of_period]
+
+
+@dataclass(eq=False)
+class Alignment:
+    sample: Sample
+    dynamics: Dynamics
+    held_value: Callable[[Atom], float]
+    spans: dict[Row, Spans] = field(default_factory=dict)
+    signals: dict[Signal, Floats] = field(default_factory=dict)
+    figures: dict[Row, Floats] = field(default_factory=dict)  # as in the column, before the left side's function
+    warnings: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+
+    def data(self, rows: Sequence[Row]) -> Floats:
+        data = np.empty((self.sample.calendar.length, len(rows)))
+        for place, row in enumerate(rows):
+            data[:, place] = self.transformed(row, self.figures[row])
+        return data
+
+    def transformed(self, row: Row, figures: Floats) -> Floats:
+        if row.data is None or isinstance(row.data, Series):
+            return figures
+
+        def value_of(atom: Atom) -> Floats | float:
+            if isinstance(atom, Series):
+                return figures
+            return self.sample.values(atom) if isinstance(atom, Timed) else self.held_value(atom)
+
+        data = np.where(np.isnan(figures), np.nan, evaluate(row.data, value_of))
+        if (undefined := ~np.isfinite(data) & ~np.isnan(figures)).any():
+            position = int(undefined.argmax())
+            raise DataError(
+                f"{text(row.data)} is not defined for {self.date(row, position)}, "
+                f"where '{row.name}' is {figures[position]:g}",
+                row.span,
+                "correct the figure, leave it empty to make it a gap, or use another function",
+            )
+        return data
+
+    def date(self, row: Row, position: int) -> str:
+        spans = self.spans.get(row)
+        return spans.calendar.label(spans.of_period[position]) if spans else self.sample.calendar.label(position)
+
+    def covered(self, row: Row, present: Flags) -> Flags:
+        """The periods about which a row says something, given where it is present."""
+        return self.spans[row].spread(present, False) if row in self.spans else present
+
+    def coarseness(self, row: Row) -> int:
+        return -fineness(self.spans[row].calendar) if row in self.spans else 0
+
+
+def align(sample: Sample, dynamics: Dynamics, held_value: Callable[[Atom], float], cut_on_purpose: bool) -> Alignment:
+    """`cut_on_purpose` says that the user chose the sample, and so knows that data beyond it are not used."""
+    alignment = Alignment(sample, dynamics, held_value)
+    calendar = sample.calendar
+    for row in (*dynamics.rows, *dynamics.bounds):
+        column = sample.columns[row.column] if row.column else None
+        inside = in_windows(calendar, row.windows)
+        if row.totals:
+            spans = alignment.spans[row] = _spans(row, column, alignment)
+            figures = _totals(row, column, spans, alignment, cut_on_purpose) if column else 0.0
+            inside &= spans.closes
+        else:
+            figures = _direct(row, column, alignment) if column else 0.0
+        figures = alignment.figures[row] = np.where(inside, figures, np.nan)
+        if np.isnan(figures).all():
+            what = f"'{row.name}' has no figure" if column else f"{row.name} has no period"
+            where = "its windows and the sample" if row.windows else "the sample"
+            alignment.warnings.append(f"{what} in {where}, {_span_text(calendar)}, and has no effect on the fit")
+    return alignment
+
+
+def _span_text(calendar: Calendar) -> str:
+    return f"{calendar.label(0)} to {calendar.label(calendar.length - 1)}"
+
+
+def _direct(row: Row, column: Column, alignment: Alignment) -> Floats:
+    calendar = alignment.sample.calendar
+    if same_periods(column.calendar, calendar):
+        figures = placed(column, calendar)
+    elif (column.calendar.frequency, calendar.frequency) == ("business", "daily"):
+        days = calendar.resized(1, 0).within(column.calendar)
+        is_own_day = (days[1:] != days[:-1]) & (days[1:] >= 0) & (days[1:] < column.calendar.length)
+        figures = np.where(is_own_day, column.values[np.clip(days[1:], 0, column.calendar.length - 1)], np.nan)
+    else:
+        raise DataError(
+            f"'{row.name}' is {column.calendar.frequency}, but the model is {calendar.frequency}",
+            row.span,
+            f"say how it comes from the shorter periods, as in 'observe {row.name} = sum(y)'; or mean, first, last",
+        )
+    if left_out := np.count_nonzero(~np.isnan(column.values)) - np.count_nonzero(~np.isnan(figures)):
+        alignment.notes.append(f"{left_out} of the figures of '{row.name}' lie outside the sample, and are left out")
+    return figures
+
+
+def _spans(row: Row, column: Column | None, alignment: Alignment) -> Spans:
+    calendar = alignment.sample.calendar
+    aggregates = {label: alignment.dynamics.program.aggregates[label] for label in row.totals}
+    named = {aggregate.frequency for aggregate in aggregates.values()}
+    if len(named) > 1:
+        raise DataError("all the totals in one statement must run over the same span", row.span)
+    if (frequency := named.pop()) is not None:
+        if calendar.frequency == UNDATED:
+            raise DataError(f"the data have no dates, so there are no {frequency} totals", row.span)
+        like = periods_like(frequency, [column.calendar, calendar] if column else [calendar])
+        if fineness(like) > fineness(column.calendar if column else calendar):
+            message = f"{frequency} totals do not fit {(column.calendar if column else calendar).frequency} periods"
+            raise DataError(message, row.span, "name a span at least as long as the data's periods")
+    elif column is None:
+        raise DataError("a total in 'constrain' must name its span", row.span, "write it as sum(y, annual)")
+    else:
+        like = column.calendar
+        _check_spans_several(row, column, alignment)
+    spans = Spans.within(calendar, like)
+    for label, aggregate in aggregates.items():
+        alignment.signals[carry(label)] = 1.0 - spans.opens
+        weights = 1.0 / np.bincount(spans.of_period)[spans.of_period] if aggregate.kind == "mean" else 1.0 * spans.opens
+        alignment.signals[share(label)] = weights
+    return spans
+
+
+def _check_spans_several(row: Row, column: Column, alignment: Alignment) -> None:
+    if not same_periods(column.calendar, alignment.sample.calendar):
+        return
+    message = f"'{row.name}' has the model's own frequency, so each of its totals covers a single period"
+    remedy = "state a finer 'frequency', or name the span of totals kept in a finer table: sum(y, annual)"
+    present = ~np.isnan(column.values)
+    if not (present[1:] & present[:-1]).any() and len(present) > 1:
+        raise DataError(message, row.span, remedy)
+    alignment.warnings.append(f"{message}; {remedy}")
+
+
+def _totals(row: Row, column: Column, spans: Spans, alignment: Alignment, cut_on_purpose: bool) -> Floats:
+    calendar = alignment.sample.calendar
+    totals = column if same_periods(column.calendar, spans.calendar) else _one_for_each_span(row, column, spans)
+    figures = placed(totals, spans.calendar)[spans.of_period]
+    # Positions in the totals' own calendar.
+    unused = ~np.isnan(totals.values)
+    offset = spans.calendar.first - totals.calendar.first
+    used = spans.of_period[spans.closes] + offset
+    unused[used[(used >= 0) & (used < len(unused))]] = False
+    if row.windows and unused.any():
+        unused &= _in_windows(row, totals.calendar, totals.calendar.covering(calendar))
+    positions = np.flatnonzero(unused)
+    if len(positions):
+        dates = listed((totals.calendar.label(position) for position in positions), 6).replace("'", "")
+        touches = ((positions >= offset) & (positions < offset + spans.calendar.length)).any()
+        remark = (
+            f"'{row.name}' is left out for {dates}, which the sample, {_span_text(calendar)}, does not wholly cover"
+        )
+        (alignment.notes if cut_on_purpose and not touches else alignment.warnings).append(remark)
+    return figures
+
+
+def _in_windows(row: Row, coarse: Calendar, fine: Calendar) -> Flags:
+    """A total is in a window if its last period is."""
+    spans = Spans.within(fine, coarse)
+    inside = np.zeros(coarse.length, dtype=bool)
+    inside[spans.of_period[spans.closes]] = in_windows(fine, row.windows)[spans.closes]
+    return inside
+
+
+def _one_for_each_span(row: Row, column: Column, spans: Spans) -> Column:
+    """Totals kept in a finer table, on any one row of their span or repeated on several."""
+    calendar = column.calendar.covering(spans.calendar)
+    present = ~np.isnan(column.values)
+    positions, figures = column.calendar.within(calendar)[present], column.values[present]
+    values = np.full(calendar.length, np.nan)
+    values[positions] = figures
+    if (differ := values[positions] != figures).any():
+        raise DataError(
+            f"'{row.name}' has several different figures for {calendar.label(positions[differ.argmax()])}",
+            row.span,
+            "keep each total on one row of its span, and leave the others empty",
+        )
+    return Column(column.label, column.origin, calendar, values)

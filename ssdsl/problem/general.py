@@ -1,0 +1,79 @@
+"""The route that serves every model: all its series in one state vector."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Literal
+
+import numpy as np
+from sympy import Expr
+
+from ssdsl.compiler.symbols import Coef, mentions
+from ssdsl.problem import series
+from ssdsl.problem.extract import has_one_indexed_column
+from ssdsl.problem.future import future_inputs
+from ssdsl.problem.problem import Problem
+from ssdsl.problem.quantities import Quantities
+from ssdsl.problem.route import Found, Innovations
+from ssdsl.runtime.layout import Floats
+
+
+class General(Problem):
+    @property
+    def description(self) -> str:
+        count = len(self.plan.system(self.rows).states)
+        return f"general: {count} state{'s' * (count != 1)}"
+
+    @property
+    def idle(self) -> list[str]:
+        return sorted(map(str, self.plan.idle))
+
+    @property
+    def coef_names(self) -> list[str]:
+        return [str(label) for label, value in self.plan.quantities.items() if mentions(value, Coef)]
+
+    def quantities(self, theta: Floats) -> dict[str, float]:
+        values = Quantities(self, theta).values(self.plan.quantities.values())
+        return dict(zip(map(str, self.plan.quantities), values.tolist(), strict=True))
+
+    def quantity_errors(self, theta: Floats, covariance: Callable[[], Floats]) -> Floats:
+        quantities = Quantities(self, theta)
+        return np.sqrt([quantities.variance(value, covariance, True) for value in self.plan.quantities.values()])
+
+    def series(
+        self,
+        theta: Floats,
+        kind: Literal["smoothed", "filtered"],
+        named: Mapping[str, Expr] | None = None,
+        skipped: int = 0,
+    ) -> Found:
+        """`named` are expressions from `Compiled.expression`, in place of the model's own series."""
+        if named is None:
+            named = self.plan.memo("named series", lambda: series.named_series(self.dynamics))
+        expressions = list(named.values())
+        band = (series.smoothed if kind == "smoothed" else series.filtered)(self, theta, expressions)
+        return Found(self.calendar, list(named), band, lambda: series.extrapolated(self, expressions), skipped)
+
+    def forecast(self, theta: Floats, steps: int, future: Sequence[object]) -> Found:
+        inputs = {}
+        if future:
+            uses, observed = self.dynamics.program.columns, {row.column for row in self.rows}
+            own = {label: use for label, use in uses.items() if label not in observed}
+            sole = has_one_indexed_column(uses)
+            inputs = future_inputs(future, own, self.extract.columns, self.calendar, steps, sole)
+        return self.extended(steps, inputs).series(theta, "smoothed", skipped=self.calendar.length)
+
+    def innovations(self, theta: Floats) -> Innovations:
+        machine = self.linearised(theta)
+        moments = np.array(machine.engine.innovations(machine.at(theta)))[:, machine.lead :]
+        columns: dict[str, Floats] = {}
+        for place, row in enumerate(self.rows):
+            if row.column is not None:
+                # A column may have a row for each of several windows.
+                earlier = columns.get(row.name, np.nan)
+                columns[row.name] = np.where(np.isnan(earlier), moments[:, :, place], earlier)
+        errors, variances = np.stack(list(columns.values()), axis=-1)
+        return Innovations(list(columns), errors, variances)
+
+    def general(self, theta: Floats) -> tuple[General, Floats]:
+        return self, theta

@@ -1,0 +1,161 @@
+"""Values that the user holds with `fix`, and the parameter space that is left."""
+
+from __future__ import annotations
+
+import math
+import numbers
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+from sympy import Add
+
+from ssdsl.compiler.compiled import Compiled, Plan
+from ssdsl.compiler.numeric import as_float, evaluate
+from ssdsl.compiler.program import ParameterGroup
+from ssdsl.compiler.references import check_within
+from ssdsl.compiler.symbols import Atom, Label, Param, atoms_in, atoms_of
+from ssdsl.errors import ModelError, closest, listed
+from ssdsl.estimate.guide import Guide
+from ssdsl.estimate.objective import Objective, Point
+from ssdsl.estimate.space import Block, Space
+from ssdsl.runtime.layout import Floats
+
+_ROUNDING = 1e-9
+
+
+def checked_values(fix: Mapping[str, float] | None) -> dict[str, float]:
+    if fix is not None and not hasattr(fix, "items"):
+        raise ModelError("fix must map names to numbers", remedy='write it as fix={"level.var": 1.5}')
+    values = {}
+    for name, value in fix.items() if fix is not None else ():
+        if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
+            raise ModelError(f"'{name}' can only be held at a finite number, not at {value!r}")
+        values[str(name)] = float(value)
+    return values
+
+
+def label_of(name: str, names: Mapping[str, Label]) -> Label | None:
+    return names.get(name) or names.get(re.sub(r"\s*([\[,\]])\s*", r"\1", name.replace("`", "").strip()))
+
+
+def held_constants(compiled: Compiled, fix: Mapping[str, float]) -> dict[str, float]:
+    """Those of the values that replace a `param k = 0.9`, which takes compiling again."""
+    labels = {name: label_of(name, compiled.names) for name in fix}
+    quantities = compiled.program.quantities
+    return {str(label): fix[name] for name, label in labels.items() if label and not atoms_in(quantities[label])}
+
+
+def unknown_name(name: str, names: Mapping[str, Label]) -> ModelError:
+    guess = closest(name, list(names)[:5000])
+    remedy = f"did you mean '{guess}'?" if guess else f"it has {listed(names, 12) or 'none'}"
+    return ModelError(f"the model has no parameter or coef '{name}'", remedy=remedy)
+
+
+def held_values(compiled: Compiled, fix: Mapping[str, float]) -> dict[Label, float]:
+    held = {}
+    for name, value in fix.items():
+        if (label := label_of(name, compiled.names)) is None:
+            raise unknown_name(name, compiled.names)
+        quantity = compiled.program.quantities[label]
+        if not atoms_in(quantity):
+            continue
+        if not (isinstance(quantity, Atom) and quantity.label == label):
+            sources = listed(str(atom.label) for atom in atoms_of(quantity, Atom))
+            raise ModelError(f"'{name}' is defined by {sources}, so it cannot be held", remedy="hold those instead")
+        if group := compiled.groups.get(label):
+            check_within(name, value, group.lower, group.upper)
+        held[label] = value
+    return held
+
+
+def parameter_space(plan: Plan, held: Mapping[Label, float]) -> Space:
+    unknowns, program = plan.unknowns, plan.compiled.program
+    given = {**held, **{label: as_float(value) for label, value in unknowns.settled.items()}}
+    labels = [param.label for param in unknowns.params]
+    # Nothing that is run reads an idle parameter, so any number will do for it.
+    fixed = np.array([np.nan if label in plan.free else given.get(label, 0.0) for label in labels])
+    _check_given(plan, given)
+
+    def layout() -> tuple[tuple[str, ...], tuple[Block, ...], Floats]:
+        position = {label: place for place, label in enumerate(labels)}
+        blocks = [
+            Block(
+                g.kind, tuple(position[label] for label in g.labels), g.lower, g.upper, g.lower_closed, g.upper_closed
+            )
+            for g in unknowns.groups
+            if not plan.free.isdisjoint(g.labels)
+        ]
+        starts = np.array([program.first_guesses.get(label, np.nan) for label in labels])
+        return tuple(map(str, labels)), tuple(blocks), starts
+
+    names, blocks, starts = plan.memo("space", layout)
+    return Space(names, blocks, fixed, starts)
+
+
+def _check_given(plan: Plan, given: Mapping[Label, float]) -> None:
+    for restriction in plan.unknowns.idle_restrictions:
+        terms = np.array([evaluate(term, lambda atom: given[atom.label]) for term in Add.make_args(restriction.left)])
+        if not abs(terms.sum()) <= _ROUNDING * np.abs(terms).sum():
+            message = f"this restriction cannot hold: the others and the held values leave a gap of {terms.sum():g}"
+            raise ModelError(message, restriction.span, "remove it, or hold fewer values")
+    for group in plan.compiled.program.groups if given else ():
+        if group.kind in ("interval", "variance", "covariance"):
+            values = [_known(plan, label, given) for label in group.labels]
+            if not (np.isnan(values).any() or is_within(group, np.array(values))):
+                kind = "a covariance matrix" if group.kind == "covariance" else "within its bounds"
+                shown = ", ".join(f"{label} = {value:g}" for label, value in zip(group.labels, values, strict=True))
+                raise ModelError(f"the held or restricted value {shown} is not {kind}")
+
+
+def _known(plan: Plan, label: Label, given: Mapping[Label, float]) -> float:
+    return float(evaluate(plan.quantities[label], lambda atom: given.get(atom.label, np.nan)))
+
+
+def is_within(group: ParameterGroup, values: Floats) -> bool:
+    if group.kind == "covariance":
+        matrix = np.zeros((math.isqrt(2 * len(values)),) * 2)
+        matrix[np.tril_indices(len(matrix))] = values
+        scales = np.sqrt(np.abs(matrix.diagonal())) + np.finfo(float).tiny ** 0.25
+        return bool(np.linalg.eigvalsh(matrix / np.outer(scales, scales))[0] >= -_ROUNDING)
+    if group.kind == "invertible":
+        return bool((np.abs(np.roots([1.0, *values])) <= 1).all())
+    return bool(((values >= group.lower) & (values <= group.upper)).all())
+
+
+@dataclass(frozen=True)
+class Guarded:
+    """Keeps the parameters that restrictions determine inside their own bounds."""
+
+    inner: Objective
+    plan: Plan
+
+    @property
+    def observations(self) -> int:
+        return self.inner.observations
+
+    @property
+    def guide(self) -> Guide:
+        return self.inner.guide
+
+    def evaluate(self, theta: Floats, score: bool = False, concentrate: bool = False) -> Point:
+        known = dict(zip(self.plan.unknowns.params, theta, strict=True))
+        for group in self.plan.unknowns.guarded:
+            values = np.array([evaluate(self.plan.quantities[label], known.__getitem__) for label in group.labels])
+            if not (np.isfinite(values).all() and is_within(group, values)):
+                return Point(-math.inf)
+        return self.inner.evaluate(theta, score, concentrate)
+
+
+def require_held(plan: Plan) -> None:
+    """The likelihood has no Jacobian, so it cannot compare two transformations of the data."""
+    for row in plan.rows:
+        if row.data is not None:
+            loose = [a for a in atoms_of(plan.unknowns.expression(row.data), Param) if a.label in plan.free | plan.idle]
+            if loose:
+                raise ModelError(
+                    f"'{loose[0].label}' transforms the data of '{row.name}', so the likelihood cannot estimate it",
+                    row.span,
+                    f"make it a constant, as in 'param {loose[0].label} = 0.5', or hold it with fix",
+                )

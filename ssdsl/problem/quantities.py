@@ -1,0 +1,49 @@
+"""The values and standard errors of params, coefs, and expressions of them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from functools import cached_property
+
+import numpy as np
+from sympy import Expr
+
+from ssdsl.compiler.numeric import evaluate
+from ssdsl.compiler.symbols import Atom, Coef, Param, atoms_of
+from ssdsl.problem.problem import Problem
+from ssdsl.runtime.layout import Floats
+
+
+class Quantities:
+    """Expressions are in what is estimated or held: see `Plan.quantities`."""
+
+    def __init__(self, problem: Problem, theta: Floats) -> None:
+        self._problem, self._theta = problem, theta
+        self._params = {param: place for place, param in enumerate(problem.plan.unknowns.params)}
+
+    @cached_property
+    def _coefs(self) -> tuple[dict[Atom, int], Floats, Floats]:
+        return self._problem.coefs(self._theta)
+
+    def _atom(self, atom: Atom) -> float:
+        if atom.label in self._problem.plan.idle:
+            return np.nan
+        return self._coefs[1][self._coefs[0][atom]] if isinstance(atom, Coef) else self._theta[self._params[atom]]
+
+    def values(self, expressions: Iterable[Expr]) -> Floats:
+        return np.array([evaluate(expression, self._atom) for expression in expressions], dtype=float)
+
+    def variance(self, expression: Expr, of_theta: Callable[[], Floats], given_params: bool = False) -> float:
+        """By the delta method; NaN if nothing in it is estimated. Coefs and params are taken as independent."""
+        plan = self._problem.plan
+        coefs = atoms_of(expression, Coef)
+        params = [] if given_params and coefs else [p for p in atoms_of(expression, Param) if p.label in plan.free]
+        if not (coefs or params) or np.isnan(self.values([expression])[0]):
+            return np.nan
+        total = 0.0
+        for atoms in filter(None, (coefs, params)):
+            positions, covariance = self._coefs[::2] if atoms is coefs else (self._params, of_theta())
+            places = [positions[atom] for atom in atoms]
+            slopes = np.ones(1) if expression == atoms[0] else self.values(expression.diff(atom) for atom in atoms)
+            total += slopes @ covariance[np.ix_(places, places)] @ slopes
+        return max(float(total), 0.0) if not np.isnan(total) else np.nan
