@@ -54,7 +54,7 @@ def write_bytes(path: str | os.PathLike[str], content: bytes, *, inputs: Iterabl
 
 
 def refuse_inputs(path: str | os.PathLike[str], inputs: Iterable[str | os.PathLike[str]]) -> None:
-    """Raise if `path` is one of `inputs` under any name, so that a set of files can be checked before any is written."""
+    """Raise if `path` is one of `inputs` under any name, so that files can be checked before any is written."""
     for source in inputs:
         with contextlib.suppress(OSError):
             if os.path.samefile(path, source):

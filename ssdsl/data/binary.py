@@ -7,7 +7,8 @@ import io
 import re
 import zipfile
 from collections.abc import Iterator
-from typing import Any
+from typing import IO, Any
+from xml.parsers import expat
 
 import numpy as np
 import pandas as pd
@@ -19,6 +20,8 @@ from ssdsl.errors import DataError, listed
 
 ZIP, OLD_EXCEL, PARQUET = b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"PAR1"
 _CELL_ADDRESS = re.compile(rb"""\sr\s*=\s*["']([A-Za-z]{0,7})(\d{1,10})["']""")
+_NO_RESULT = re.compile(rb"</f>(?:<v ?/>|<v></v>)?</c>")
+_UNCALCULATED = re.compile(rb'<c r="(\w+)"(?![^<>]* t="str")[^<>]*><f[^<>]*>[^<]*' + _NO_RESULT.pattern)
 
 
 @contextlib.contextmanager
@@ -38,21 +41,65 @@ def _require_unpacked(size: int, packed: int, origin: str) -> None:
         raise DataError(f"{origin} unpacks to {size:,} bytes, past the limit of {limit:,} for a file of its size")
 
 
-def _check_archive(content: bytes, origin: str) -> None:
-    """A sheet is read as a full rectangle, so that one stray cell far away could exhaust the memory."""
+def _checked_archive(content: bytes, origin: str) -> bytes:
+    """A zipped workbook that is safe to read, in which cells whose formula gave no value say so."""
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
         _require_unpacked(sum(entry.file_size for entry in archive.infolist()), len(content), origin)
-        for entry in archive.infolist():
-            with archive.open(entry) as stream:  # reading to the end also shows that the stated size is true
-                rows, letters, tail = 0, {b"A"}, b""
-                while chunk := stream.read(1 << 22):
-                    if b"sheet" in entry.filename.lower().encode() and (found := _CELL_ADDRESS.findall(tail + chunk)):
-                        letters.update(column.upper() for column, _ in found)
-                        rows = max(rows, *map(int, {row for _, row in found}))
-                    tail = chunk[-64:]
-            last = max(letters, key=lambda column: (len(column), column))
-            columns = sum((letter - 64) * 26**place for place, letter in enumerate(reversed(last)))
-            require_size(rows, columns, f"a sheet of {origin}")
+        if "xl/workbook.bin" in archive.namelist():
+            raise DataError(f"{origin} is a binary workbook (.xlsb)", remedy="save it as .xlsx")
+        failed = {entry.filename for entry in archive.infolist() if _scan(archive.open(entry), origin)}
+        if "content.xml" in archive.namelist():
+            _require_repeats_fit(archive.open("content.xml"), origin)
+        if not failed:
+            return content
+        patched = io.BytesIO()
+        with zipfile.ZipFile(patched, "w") as copy:
+            for name in dict.fromkeys(archive.namelist()):
+                part = archive.read(name)
+                copy.writestr(name, _failures_as_text(part) if name in failed else part)
+        return patched.getvalue()
+
+
+def _scan(stream: IO[bytes], origin: str) -> bool:
+    """Whether a part has failed formulas. A sheet is read as a full rectangle, so a far cell could fill the memory."""
+    rows, letters, tail, failed = 0, {b"A"}, b"", False
+    while chunk := stream.read(1 << 22):  # reading to the end also shows that the stated size is true
+        chunk = tail + chunk
+        if found := _CELL_ADDRESS.findall(chunk):
+            letters.update(column.upper() for column in {column for column, _ in found})
+            rows = max(rows, *map(int, {row for _, row in found}))
+        failed = failed or b' t="e"' in chunk or bool(_NO_RESULT.search(chunk))
+        tail = chunk[-64:]
+    last = max(letters, key=lambda column: (len(column), column))
+    columns = sum((letter - 64) * 26**place for place, letter in enumerate(reversed(last)))
+    require_size(rows, columns, f"a sheet of {origin}")
+    return failed
+
+
+def _failures_as_text(sheet: bytes) -> bytes:
+    """The library reads #REF! and formulas that were never calculated as empty, which would make them gaps."""
+    return _UNCALCULATED.sub(rb'<c r="\1" t="str"><v>#UNCALCULATED</v></c>', sheet).replace(b' t="e"', b' t="str"')
+
+
+def _require_repeats_fit(stream: IO[bytes], origin: str) -> None:
+    """An OpenDocument sheet may repeat a cell any number of times."""
+    row = column = width = 0
+
+    def start(tag: str, attributes: dict[str, str]) -> None:
+        nonlocal row, column, width
+        if tag == "table:table":
+            row = width = 0
+        elif tag == "table:table-row":
+            row, column = row + int(attributes.get("table:number-rows-repeated", 1)), 0
+        elif tag in ("table:table-cell", "table:covered-table-cell"):
+            column += int(attributes.get("table:number-columns-repeated", 1))
+            if any("value" in name or "formula" in name for name in attributes):
+                width = max(width, column)
+                require_size(row, width, f"a sheet of {origin}")
+
+    parser = expat.ParserCreate()
+    parser.StartElementHandler = start
+    parser.ParseFile(stream)
 
 
 def workbook_grids(content: bytes, origin: str, sheet: str | int | None) -> dict[str, Grid]:
@@ -61,7 +108,7 @@ def workbook_grids(content: bytes, origin: str, sheet: str | int | None) -> dict
 
     with _damage_reported(origin, "a workbook"):
         if content.startswith(ZIP):
-            _check_archive(content, origin)
+            content = _checked_archive(content, origin)
         book = CalamineWorkbook.from_filelike(io.BytesIO(content))
         if sheet is None:
             names = [each.name for each in book.sheets_metadata if each.visible == SheetVisibleEnum.Visible]

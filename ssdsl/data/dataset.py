@@ -15,7 +15,7 @@ from ssdsl.data.options import option, read
 from ssdsl.data.placing import Key, long_columns, plain_column, unlisted_note
 from ssdsl.data.sources import Loader, as_one_frame
 from ssdsl.data.table import Table, groups
-from ssdsl.data.text import GUESSED
+from ssdsl.data.text import guessed_encoding, require_legible
 from ssdsl.errors import DataError, closest, listed
 
 __all__ = ["Dataset", "read", "read_sources", "rounding"]
@@ -103,8 +103,8 @@ class Dataset:
                     else:
                         found.append((wanted[()], plain_column(part, position, self._notes)))
             if found:
-                for place, position in by.items():
-                    self._notes += unlisted_note(table, position, [key[place] for key in keys])
+                for at, position in by.items():
+                    self._notes += unlisted_note(table, position, [key[at] for key in keys])
                 return found
         return []
 
@@ -124,7 +124,7 @@ class Dataset:
         used = [(table, at) for table, at in long if any(table.find(name, exact=False) for name, _ in users)]
         if not used and (wide := self._wide_members(names, users, known, others)):
             return wide
-        members = [text for table, position in used or long for text in table.labels(position)[1] if text]
+        members = [text for table, position in used or long for text in _labels(table, position) if text]
         if not members and sole:
             members = [
                 member
@@ -132,6 +132,8 @@ class Dataset:
                 for table in self._tables
                 for member in _in_headers(table, series_names(table, others), None, indexes, names, known)
             ]
+        if not members and long:
+            raise long[0][0].fault(long[0][1], BadCell(None, f"it is empty, so the index '{index}' has no members"))
         if not members:
             example = f", or columns such as '{users[0][0]}_a' and '{users[0][0]}_b'" if users else ""
             raise DataError(
@@ -169,7 +171,7 @@ class Dataset:
         parts: dict[int, dict[str, Table]] = {}
         for number, table in enumerate(self._tables):
             if (position := table.position(column)) is not None:
-                codes, texts = table.labels(position)
+                codes, texts = table.labels(position)[0], _labels(table, position)
                 if "" in texts:
                     row = int(np.argmax(codes == texts.index("")))
                     raise table.fault(position, BadCell(row, "the cell is empty", "say which group the row is in"))
@@ -195,7 +197,7 @@ class Dataset:
         similar = closest(name, names[:5000])
         remedies = [f"did you mean '{similar}'?" if similar else f"there are {listed(names, 12)}"]
         if not name.isascii():
-            remedies += [f"{table.origin}: {note}" for table in self._tables for note in table.notes if GUESSED in note]
+            remedies += [f"{table.origin}: {note}" for table in self._tables if (note := guessed_encoding(table.notes))]
         return DataError(message, remedy="\n  ".join(remedies))
 
     def _absent_members(self, name: str, indexes: Sequence[Sequence[str]], keys: list[Key], sole: bool) -> DataError:
@@ -223,7 +225,15 @@ def _in_headers(
     """The members of the index called `names` in a table's column names. Its other indexes may be long."""
     wide = [index for index in indexes if index in names or table.position(index) is None]
     place = next(at for at, index in enumerate(wide) if index in names)
-    return wide_members(headers, name, wide, place, known)
+    members = wide_members(headers, name, wide, place, known)
+    require_legible(members, table.notes, table.origin)
+    return members
+
+
+def _labels(table: Table, position: int) -> list[str]:
+    texts = table.labels(position)[1]
+    require_legible(texts, table.notes, table.origin)
+    return texts
 
 
 def _the_one(columns: list[Column]) -> Column:

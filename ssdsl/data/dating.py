@@ -18,6 +18,7 @@ from ssdsl.errors import DataError, listed
 
 if TYPE_CHECKING:
     from ssdsl.data.table import Table
+    from ssdsl.runtime.layout import Integers
 
 _WORDS = {
     "date": "date dates datum fecha observation_date time_period ref_date datetime timestamp",
@@ -35,6 +36,8 @@ _MOST = {"Q": 4, "M": 12, "W": 53, "H": 2, "day": 31, "hour": 24, "time": 12}
 _NAMED_PART = re.compile(r"[qt] ?0?[1-4]|[hs][12]|[mw]\d\d?", re.IGNORECASE)
 _ROMAN_PART = re.compile(r"[ivx]{1,4}", re.IGNORECASE)
 _CLOCK = re.compile(r"\d\d?:\d\d(:\d\d)?")
+_YEAR_AND_PART = re.compile(r"\d{4}([.,]?\d\d?)?")
+_YEAR_IN_WORDS = re.compile(r"[^\W\d].*\b(19|20)\d\d\b|(19|20)\d\d\W*[^\W\d]")
 _COLUMNS_SEARCHED = 30  # for dates under an unknown name
 
 
@@ -65,19 +68,21 @@ def date_columns(table: Table) -> dict[str, int]:
             if not found.keys() & {"Q", "M", "W", "H", "time"} or role == "M":
                 found = {kept: at for kept, at in found.items() if kept in ("date", "day", "hour")}
                 found[role if role in _MOST else "time"] = position
-        elif role in ("hour", "time") and _holds(table, main, lambda text: kind_of(text) in ("day", "either")):
-            if _holds(table, position, _CLOCK.fullmatch) or (role == "hour" and _counts(table, position, 24)):
-                found["hour"] = position
+        elif _is_hour(table, position, role) and _holds(table, main, lambda text: kind_of(text) in ("day", "either")):
+            found["hour"] = position
     if is_years and not found.keys() & {"M", "time"}:
         found = {role: position for role, position in found.items() if role not in ("day", "hour")}
-    # Annual data may have a series called `q` or `month`; then the years do not repeat.
-    needed = len(found) > 1 and (len(table) == 1 or not _once_each(table.cells(main)))
-    return found if needed else {"date": main}
+    return found if len(found) > 1 and _parts_matter(table, found) else {"date": main}
 
 
-def _once_each(cells: Cells) -> bool:
-    codes, texts = distinct_texts(cells)
-    return len(texts) == len(codes) and "" not in texts
+def _parts_matter(table: Table, found: dict[str, int]) -> bool:
+    """Annual data may have a series called `q` or `period`; then no year has two values of it."""
+    names = [table.names[position] for position in found.values()]
+    if role_of(names[0]) == "year" and any(len(name) > 3 and role_of(name) != "time" for name in names[1:]):
+        return True
+    years, texts = distinct_texts(table.cells(found["date"]))
+    parts = (distinct_texts(table.cells(position))[0] for position in list(found.values())[1:])
+    return "" in texts or any(len(pd.unique(years * len(table) + part)) > len(texts) for part in parts)
 
 
 def _sample(table: Table, position: int) -> list[str]:
@@ -97,10 +102,14 @@ def _counts(table: Table, position: int, most: int) -> bool:
     )
 
 
+def _is_hour(table: Table, position: int, role: str | None) -> bool:
+    if role == "hour" and _counts(table, position, _MOST["hour"]):
+        return True
+    return role in ("hour", "time") and _holds(table, position, _CLOCK.fullmatch)
+
+
 def _is_part(table: Table, position: int, role: str | None) -> bool:
-    if table.cells(position).dtype.kind == "O" and _holds(
-        table, position, lambda text: _NAMED_PART.fullmatch(text) or month_number(text)
-    ):
+    if table.cells(position).dtype.kind == "O" and _holds(table, position, names_part):
         return len(set(_sample(table, position))) > 1 or role is not None
     if role not in ("Q", "M", "W", "H", "time") or table.names[position].lower() in ("t", "obs", "index", "data"):
         return False
@@ -128,7 +137,7 @@ def _main_column(table: Table) -> int | None:
         if is_timed(cells) or (cells.dtype.kind == "O" and _holds(table, position, is_date)):
             return position
     for position in ranked:
-        if _numbers_periods(table, position):
+        if _numbers_periods(table, position) or _holds(table, position, _YEAR_IN_WORDS.search):
             return position
     return _unnamed_years(table)
 
@@ -140,7 +149,7 @@ def _numbers_periods(table: Table, position: int) -> bool:
     try:
         dates = dates_of(table.cells(position), table.options)
     except BadCell:
-        return _holds(table, position, lambda text: is_year(text[:4])) and _in_order(table, position)
+        return _holds(table, position, lambda text: is_year(text[:4])) and _runs_like_years(table, position)
     steps = np.diff(dates.positions[dates.positions >= 0])
     role = role_of(table.names[position])
     if dates.calendar.frequency == UNDATED and role != "time" and (steps < 0).any() and (steps > 0).any():
@@ -148,37 +157,41 @@ def _numbers_periods(table: Table, position: int) -> bool:
     return bool(np.mean(np.abs(steps) <= 1) >= 0.5) if len(steps) else True
 
 
-def _in_order(table: Table, position: int) -> bool:
-    """Whether a column's years never go back, or never forward."""
-    years = [text[:4] for cell in table.cells(position)[:200].tolist() if (text := text_of(cell))]
-    return sorted(years) in (years, years[::-1])
+def _steps_of_years(table: Table, position: int) -> Integers:
+    """The changes from row to row in a column's first four digits, where those may be a year."""
+    heads = (text_of(cell)[:4] for cell in table.cells(position)[:200].tolist())
+    return np.diff([int(head) for head in heads if is_year(head)]).astype(np.int64)
+
+
+def _runs_like_years(table: Table, position: int) -> bool:
+    steps = _steps_of_years(table, position)
+    return bool(len(steps) and np.mean(np.abs(steps) <= 1) >= 0.6)
 
 
 def _unnamed_years(table: Table) -> int | None:
     """The first column of numbers holds dates if they look like years and follow each other."""
-    for position in range(min(len(table.names), _COLUMNS_SEARCHED)):
-        sample = _sample(table, position)
-        if sample and all(kind_of(text) and is_year(text[:4]) for text in sample):
+    for position in range(min(len(table.names) - 1, _COLUMNS_SEARCHED)):
+        if _holds(table, position, lambda text: kind_of(text) and is_year(text[:4])):
             break
-        if position >= table.index_levels and any(map(kind_of, sample)):
+        if position >= table.index_levels and table.holds_numbers(position):
             return None
     else:
         return None
+    steps, name = _steps_of_years(table, position), table.names[position]
     try:
         dates = dates_of(table.cells(position), table.options)
-        steps = np.abs(np.diff(dates.positions[dates.positions >= 0]))
-        if len(steps) and np.mean(steps <= 1) >= 0.75 and dates.calendar.frequency != UNDATED and steps.any():
+        periods = np.abs(np.diff(dates.positions[dates.positions >= 0]))
+        if dates.calendar.frequency != UNDATED and periods.any() and np.mean(periods <= 1) >= 0.75:
             return position
+        doubtful = dates.calendar.frequency == "annual" and steps.any() and (steps.min() >= 0 or steps.max() <= 0)
     except BadCell:
-        pass
-    if not _in_order(table, position) or len(set(sample)) < 2:
-        return None
-    if not (name := table.names[position]):
-        return position
-    raise DataError(
-        f"{table.origin}: column '{name}' may hold dates or figures",
-        remedy=f"give {option('date', name)} if they are dates, and --frequency undated if not",
-    )
+        doubtful = _runs_like_years(table, position) and _holds(table, position, _YEAR_AND_PART.fullmatch)
+    if doubtful and name:
+        raise DataError(
+            f"{table.origin}: column '{name}' may hold dates or figures",
+            remedy=f"give {option('date', name)} if they are dates, and --frequency undated if not",
+        )
+    return position if doubtful else None
 
 
 def read_dates(table: Table, columns: dict[str, int]) -> Dates:
@@ -190,6 +203,9 @@ def read_dates(table: Table, columns: dict[str, int]) -> Dates:
             raise BadCell(0, "the years do not say their century", "write them with four digits")
     except BadCell as bad:
         raise table.fault(main, bad) from None
+    if len(columns) > 1:
+        note = f"the dates were put together from {listed(table.names[position] for position in columns.values())}"
+        return Dates(dates.calendar, dates.positions, (note, *dates.notes))
     if table.options.date or role_of(name) or is_timed(table.cells(main)) or _holds(table, main, is_date):
         return dates
     which = f"column '{name}'" if name else "the index" if main < table.index_levels else "the unnamed column"
@@ -216,6 +232,11 @@ def _ending(role: str, text: str, daily: bool) -> str:
     if daily:
         return f"-{text}"
     return role + text if role != "time" and text.isdigit() else f" {text}".rstrip()
+
+
+def names_part(text: str) -> bool:
+    """Whether a text is a part of a year, such as Q1 or March."""
+    return bool(_NAMED_PART.fullmatch(text) or (text.rstrip(".").isalpha() and month_number(text)))
 
 
 def names_dates(cell: object) -> bool:

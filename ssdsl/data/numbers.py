@@ -28,11 +28,11 @@ _DRESSED = re.compile(
 )
 _FIGURE = {
     mark: re.compile(
-        rf"[+-]?(?:(?:\d+|[1-9]\d{{0,2}}([{other}' ])(?:\d{{3}}\1)*\d{{3}}|[1-9]\d?(?:,\d\d)+,\d{{3}})(?:[{mark}]\d*)?"
+        rf"[+-]?(?:(?:\d+|[1-9]\d{{0,2}}([{other}' ])(?:\d{{3}}\1)*\d{{3}}{lakhs})(?:[{mark}]\d*)?"
         rf"|[{mark}]\d+)(?:[eE][+-]?\d+)?",
         re.ASCII,
     )
-    for mark, other in (".,", ",.")
+    for mark, other, lakhs in ((".", ",", r"|[1-9]\d?(?:,\d\d)+,\d{3}"), (",", ".", ""))
 }
 _TO_PYTHON = {".": str.maketrans("", "", ",' "), ",": str.maketrans(",", ".", ".' ")}
 _NOT_PLAIN = re.compile(r"[^0-9eE+\-.,\n]")
@@ -101,7 +101,7 @@ class NumberReader:
             return self._texts(cells)
         is_text = np.fromiter((isinstance(cell, str) for cell in cells), bool, len(cells))
         values = self._texts(np.where(is_text, cells, ""))
-        for row in np.flatnonzero(~is_text & ~pd.isna(cells)):
+        for row in np.flatnonzero(~is_text & ~pd.isna(cells)).tolist():
             if not isinstance(cells[row], numbers.Real | Decimal | np.bool_):
                 raise BadCell(row, f"{shown(cells[row])} is not a number")
             values[row] = cells[row]
@@ -141,7 +141,9 @@ class NumberReader:
 
     def _undress(self, texts: list[str]) -> list[str]:
         """Bare figures, and '' for gaps."""
-        figures, flags, units, bracketed = [], {}, {}, False
+        flags: dict[str, None] = {}
+        units: dict[str, int] = {}  # the first cell with each sign, such as %
+        figures, bracketed = [], False
         for position, cell in enumerate(texts):
             text = cell.strip() if cell.isascii() else cell.translate(_TYPOGRAPHY).strip()
             if text.lower() in GAPS or cell.strip() in self.options.missing:
@@ -187,11 +189,7 @@ class NumberReader:
             )
         mark = marks[0] if len(marks) == 1 else self._settle(figures)
         table = _TO_PYTHON[mark]
-        try:
-            return np.array([float(figure.translate(table) or "nan") for figure in figures])
-        except ValueError:
-            position = next(at for at, figure in enumerate(figures) if figure.count(",") > 1)
-            raise _not_a_number(position, cells[position]) from None
+        return np.array([float(figure.translate(table) or "nan") for figure in figures])
 
     def _settle(self, figures: list[str]) -> str:
         """The decimal mark of a column that either would suit."""

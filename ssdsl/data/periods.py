@@ -175,7 +175,7 @@ def _distinct(values: Integers) -> Integers:
 
 
 def _mostly_consecutive(ordinals: Integers) -> bool:
-    return np.count_nonzero(ordinals[1:] - ordinals[:-1] == 1) >= _LEAST_CONSECUTIVE * (len(ordinals) - 1)
+    return int(np.count_nonzero(ordinals[1:] - ordinals[:-1] == 1)) >= _LEAST_CONSECUTIVE * (len(ordinals) - 1)
 
 
 def _unclear(what: str, frequency: str) -> BadCell:
@@ -188,17 +188,25 @@ def _inferred(stamps: Stamps) -> Stamps:
     if stamps.kind != MOMENT:
         return stamps
     moments = _distinct(stamps.values)
+    days = _distinct(moments // DAY)
     if len(moments) == 1:
         raise _unclear("a single date does not show the frequency", "monthly")
-    days = _distinct(moments // DAY)
-    if len(days) * 1.5 <= len(moments):
+    clock = moments % DAY
+    if clock.any() and np.mean(np.diff(moments) < 0.75 * DAY) >= 0.5:
         if ((moments - moments[0]) % 3600).any():
             raise BadCell(
                 None, "the times are not whole hours apart", "hourly is the finest frequency; aggregate first"
             )
         return _restated(stamps, "hourly")
+    if clock[0] and np.isin(clock, (22 * 3600, 23 * 3600)).all():
+        raise BadCell(
+            None,
+            "times of 22:00 or 23:00 may stand for midnight of the next day in another time zone",
+            f"convert them to local time, or take the days as they stand with a frequency, as in "
+            f"{option('frequency', 'daily')}",
+        )
     result = _from_days(days, stamps.values // DAY)
-    if (moments % DAY).any() and (moments % DAY != DAY - 1).any():
+    if clock.any() and (clock != DAY - 1).any():
         note = "; ".join(filter(None, [result.note, "times of day were left out"]))
         return Stamps(result.kind, result.values, result.anchor, note=note)
     return result
@@ -221,7 +229,7 @@ def _from_months(months: Integers) -> Stamps:
 
 
 def _longer_note(step: int) -> str:
-    return f"dates {step} months apart were read as the calendar {'quarters' if step == 3 else 'half-years'} that hold them"
+    return f"dates {step} months apart were read as the {_BY_MONTHS[step]} periods that hold them"
 
 
 def _from_days(days: Integers, every: Integers) -> Stamps:

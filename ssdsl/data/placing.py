@@ -91,7 +91,7 @@ def _slots(table: Table, by: Sequence[int], keys: Sequence[Key], values: Floats)
     present = np.flatnonzero(of_keys >= 0)
     slot_of = np.full(len(table), -1)
     slot_of[of_keys[present]] = np.arange(len(present))
-    return slot_of[of_rows], [keys[at] for at in present]
+    return slot_of[of_rows], [keys[at] for at in present.tolist()]
 
 
 def _place(

@@ -9,12 +9,14 @@ from dataclasses import replace
 import numpy as np
 
 from ssdsl.data.calendar import UNDATED
-from ssdsl.data.cells import distinct_texts, spread, text_of
+from ssdsl.data.cells import BadCell, distinct_texts, spread, text_of
 from ssdsl.data.date_forms import is_date, is_year, kind_of, month_number
 from ssdsl.data.dating import is_timed, role_of
 from ssdsl.data.table import VALUE, Table
+from ssdsl.errors import listed
 
 _QUARTER = re.compile(r"(?:q|t|qtr|quarter|trim)\.? ?([1-4])|([1-4])(?:st|nd|rd|th|\.)? ?(?:q|t|qtr|quarter|quartal)")
+_MOST_LABELS = 20
 _ROMAN_QUARTERS = {"i": 1, "ii": 2, "iii": 3, "iv": 4}
 
 
@@ -86,10 +88,21 @@ def _split_dimensions(table: Table) -> Table:
         return table
     columns = list(table.columns)
     columns[packed : packed + 1] = np.array(labels, dtype=object)[codes].T
-    return replace(table, names=[*table.names[:packed], *names, *table.names[packed + 1 :]], columns=columns)
+    return replace(
+        table, names=[*table.names[:packed], *names, *table.names[packed + 1 :]], columns=columns, other_names={}
+    )
 
 
-_MOST_LABELS = 20
+def _left_out(table: Table, others: list[int], last_period: int) -> list[str]:
+    """Notes on the columns among and after the periods. Figures among them must have a period of their own."""
+    for position in others:
+        name = table.names[position]
+        is_total = re.fullmatch(r"(\d{4} )?\D+", name)  # as "1992 Total" is, among its quarters
+        if not is_total and (position < last_period or not name) and table.holds_numbers(position):
+            raise table.fault(position, BadCell(None, "the column has figures, but its heading is no period"))
+    named = [table.names[position] for position in others if table.names[position]]
+    notes = [f"left out the columns {listed(named, 3)}"] if named else []
+    return notes + ([f"left out {len(others) - len(named)} unnamed columns"] if len(others) > len(named) else [])
 
 
 def _stacked(table: Table, periods: list[int], name: str, texts: list[str], year: int | None = None) -> Table:
@@ -106,9 +119,8 @@ def _stacked(table: Table, periods: list[int], name: str, texts: list[str], year
     columns = [table.cells(position)[rows] for position in kept]
     columns += [np.tile(np.array(texts, dtype=object), len(table)), np.stack(figures, axis=1).ravel()]
     notes = [*table.notes, "the periods run across the columns"]
-    between = set(range(periods[0], len(table.names))) - set(periods)
-    if flagged := sum(not table.names[position] for position in between):
-        notes.append(f"left out {flagged} unnamed columns among the periods")
+    others = sorted(set(range(periods[0], len(table.names))) - {*periods, year})
+    notes += _left_out(table, others, periods[-1]) if year is None else []
     return Table(
         table.origin,
         [*names, name, VALUE],

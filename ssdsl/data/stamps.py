@@ -124,15 +124,19 @@ def _parts(year: Integers, part: Integers, cells: Cells, stated: str | None, pad
     elif several_years and (most == 4 or (most == 2 and part.min() == 1)):
         count, note = most, f"dates like {shown(cells[0])} were read as {_BY_PARTS[most]}"
     else:
-        raise BadCell(
-            0,
-            f"dates like {shown(cells[0])} may count quarters, months or half-years",
-            f"say which, as in {option('frequency', 'quarterly')}",
-        )
+        raise _unclear_parts(cells)
     if most > count and stated and most <= 12:  # months that stand for the stated periods
         count = 12
     _require((part >= 1) & (part <= count), cells)
     return Stamps(MONTH if count == 12 else _BY_PARTS[count], (year - EPOCH_YEAR) * count + part - 1, note=note)
+
+
+def _unclear_parts(cells: Cells) -> BadCell:
+    return BadCell(
+        0,
+        f"dates like {shown(cells[0])} may count quarters, months or half-years",
+        f"say which, as in {option('frequency', 'quarterly')}",
+    )
 
 
 def _weeks(year: Integers, week: Integers, cells: Cells) -> Stamps:
@@ -198,9 +202,11 @@ class _Column:
         frequency = next((kind for kind in kinds if kind in MONTHS_IN), MONTH)
         count = 12 // MONTHS_IN.get(frequency, 1)
         _require((part >= 1) & (part <= count), self.cells)
-        if frequency == MONTH and part.max() == 4 and (stated == "quarterly" or np.ptp(year) and stated is None):
-            if len(np.unique(part)) == 4 and not any(map(str.isalpha, str(self.cells[0]))):  # 1992-04, then 1993-01
-                return _parts(year, part, self.cells, stated)
+        numbered = frequency == MONTH and part.max() == 4 and not any(map(str.isalpha, str(self.cells[0])))
+        if numbered and len(np.unique(part)) == 4 and stated != "monthly" and (stated or np.ptp(year)):
+            if stated is None:  # 1992-04, then 1993-01
+                raise _unclear_parts(self.cells)
+            return _parts(year, part, self.cells, stated)
         return Stamps(frequency, (year - EPOCH_YEAR) * count + part - 1)
 
     def _split_years(self, year: Integers) -> Stamps:
@@ -267,7 +273,8 @@ class _Column:
             del orders["month first" if dayfirst else "day first"]
         if "either" in self.kinds and not dayfirst and (self.field("year") == ABSENT).all():
             orders["year first"] = ("one", "two", "short_year")
-        readings, notes, faults = {}, {}, []
+        readings: dict[str, Integers] = {}
+        notes, faults = {}, []
         for order, (year, month, day) in orders.items():
             try:
                 days = _days(

@@ -33,6 +33,7 @@ class Table:
     lines: Integers | None = None  # of each row in its file
     ranks: Integers | None = None  # of each row among the rows and the empty rows between them
     delimiter: str | None = None
+    other_names: dict[str, int] = field(default_factory=dict)  # from the further rows of a header
     stacked: int | None = None  # a column that holds all the figures, of series that the other columns name
     # What a part of a table takes over from the whole.
     inherited_dates: tuple[dict[str, int], Dates | None] | None = None
@@ -73,7 +74,7 @@ class Table:
         """The column of this name, or else the one that differs from it only in letter case and spacing."""
         found = self._exact.get(name) or (None if exact else self._loose.get(folded(name)))
         if not found:
-            return None
+            return None if exact else self.other_names.get(folded(name))
         for other in found[1:]:
             if not _same_cells(self.cells(found[0]), self.cells(other)):
                 spellings = listed(dict.fromkeys(self.names[position] for position in found))
@@ -183,9 +184,10 @@ class Table:
             raise DataError(f"{self.origin} has no rows of data")
         if not self.counts_rows:
             return dating.read_dates(self, self.date_columns)
-        if self.ranks is None:
-            return numbered(np.arange(len(self)))
-        return numbered(self.ranks, ("the table has no dates, so its empty rows were read as gaps",))
+        notes = [] if self.ranks is None else ["the table has no dates, so its empty rows were read as gaps"]
+        if self.options.frequency is None and not self.holds_numbers(0):
+            notes.append("no column was recognised as dates, so the rows are numbered in their order")
+        return numbered(np.arange(len(self)) if self.ranks is None else self.ranks, tuple(notes))
 
     @cached_property
     def _dates_to_share(self) -> Dates | None:

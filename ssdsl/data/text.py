@@ -10,6 +10,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from ssdsl.data.cells import shown
 from ssdsl.data.date_forms import is_date
 from ssdsl.data.grid import Grid, require_size
 from ssdsl.data.numbers import is_gap, is_number
@@ -26,13 +27,15 @@ _MARKS = (
 _CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp1255", "cp1256", "cp932", "gb18030", "cp949", "cp950"]
 _SAMPLE = 1 << 18
 _ONE_COLUMN = "\x1f"  # a delimiter that no file holds
-GUESSED = "the file is not UTF-8, and was read as"
+_GUESSED = "the file is not valid UTF-8, and was read as"
+_WESTERN = re.compile("[ -~À-ÖØ-öø-ÿ’–—€]*")
 
 
 def decode(content: bytes, origin: str, encoding: str | None) -> tuple[str, tuple[str, ...]]:
     """A file's text, and a note if its encoding had to be guessed. Figures and dates are the same in any guess."""
     encoding = next((name for mark, name in _MARKS if content.startswith(mark)), encoding)
-    head, notes = content[:4096], ()
+    head = content[:4096]
+    notes: tuple[str, ...] = ()
     if encoding is None and 4 * head.count(0) > len(head):
         encoding = "utf-16-be" if head[::2].count(0) > head[1::2].count(0) else "utf-16-le"
     try:
@@ -45,13 +48,32 @@ def decode(content: bytes, origin: str, encoding: str | None) -> tuple[str, tupl
             ) from None
         encoding = _code_page(content)
         text = content.decode(encoding, "replace")
-        notes = (f"{GUESSED} {encoding}; if names look wrong, give another, as in {option('encoding', 'cp1250')}",)
+        notes = (f"{_GUESSED} {encoding}; if names look wrong, give another, as in {option('encoding', 'cp1250')}",)
     if "\0" in text:
-        raise DataError(f"{origin} is not a table", remedy="give a CSV, TSV, Excel or Parquet file")
+        raise DataError(f"{origin} is not a table: it holds NUL bytes", remedy="give a CSV, TSV, Excel or Parquet file")
     return text.lstrip("\ufeff").rstrip("\x1a"), notes
 
 
+def guessed_encoding(notes: Iterable[str]) -> str | None:
+    return next((note for note in notes if note.startswith(_GUESSED)), None)
+
+
+def require_legible(names: Iterable[str], notes: Iterable[str], origin: str) -> None:
+    """Names that go into the results must not rest on a guessed encoding, unless they are plainly western European."""
+    if note := guessed_encoding(notes):
+        western = note.startswith((f"{_GUESSED} cp1252", f"{_GUESSED} utf-8"))
+        for name in names:
+            if not name.isascii() and not (western and _WESTERN.fullmatch(name)):
+                raise DataError(
+                    f"{origin} is not valid UTF-8, and the name read as {shown(name)} depends on its encoding",
+                    remedy=f"save it as UTF-8, or name its encoding, as in {option('encoding', 'cp1250')}",
+                )
+
+
 def _code_page(content: bytes) -> str:
+    as_utf8 = content[:_SAMPLE].decode("utf-8", "replace")
+    if 3 * as_utf8.count("\ufffd") < len(as_utf8) - len(as_utf8.encode("ascii", "ignore")):
+        return "utf-8"  # with a few stray bytes
     # Detectors go astray on a few accents among figures, so they are asked only about whole words.
     if not re.search(rb"[\xc0-\xff]{3}|[\x80-\xff]{4}|[\x81\x8d\x8f\x90\x9d]", content[:_SAMPLE]):
         return "cp1252"
@@ -109,7 +131,7 @@ def _split(text: str, delimiter: str, origin: str) -> tuple[list[str], np.ndarra
         if strict or ends[-1] == len(widths):
             return flat, np.array(widths, np.int64), np.array(ends[:-1], np.int64) + 1
     raise DataError(
-        f"{origin}, line {fault}: a quote is not closed, or a cell is longer than {csv.field_size_limit():,} characters",
+        f"{origin}, line {fault}: a quote is not closed, or a cell has over {csv.field_size_limit():,} characters",
         remedy='close the quote; within quotes, write " as ""',
     )
 

@@ -1,0 +1,166 @@
+"""Finding the header and the data among a sheet's titles, units and footnotes."""
+
+from __future__ import annotations
+
+import re
+from collections import Counter
+from collections.abc import Iterable
+from itertools import accumulate
+from typing import Any
+
+import numpy as np
+
+from ssdsl.data import limits
+from ssdsl.data.cells import spread, text_of
+from ssdsl.data.date_forms import is_date, is_year
+from ssdsl.data.dating import names_dates, names_part
+from ssdsl.data.numbers import is_gap, is_number
+from ssdsl.data.reshape import period_names
+from ssdsl.errors import DataError
+from ssdsl.runtime.layout import Integers
+
+_EMPTY, _GAP, _TEXT, _NUMBER, _DATE = range(5)
+_REMARK = re.compile(r"[#*©] ?[^\W\d]|(sources?|notes?|quelle|fonte|fuente|(last )?updated?) ?:", re.IGNORECASE)
+_TOTAL = re.compile(r"((grand )?totale?|sum(me)?|mean|average|insgesamt|gesamt):?", re.IGNORECASE)
+_MISTYPED = re.compile(r"[-+<>~.]*\d|#[A-Z]")
+_WORD = re.compile(r"[^\W\d_]{3}")
+
+
+def _joined(upper: list[str], lower: list[str], joint: str) -> list[str]:
+    """Two rows of a header as one. An upper cell also stands over the empty ones to its right, as merged cells do."""
+    over: Iterable[str] = accumulate(upper, lambda last, text: text or last)
+    return [
+        joint.join(filter(None, [top, low])) if low else own for top, own, low in zip(over, upper, lower, strict=True)
+    ]
+
+
+def _kind(cell: object) -> int:
+    text = text_of(cell)
+    if not text or is_gap(text):
+        return _GAP if text else _EMPTY
+    return _DATE if is_date(text) or is_year(text) else _NUMBER if is_number(cell) else _TEXT
+
+
+class Layout:
+    """Finds `header`, and the `first` and `last` row of data, as positions among the rows that are not empty."""
+
+    def __init__(self, cells: Any, rows: Integers, columns: Integers, origin: str) -> None:
+        self.cells, self.rows, self.columns, self.origin = cells, rows, columns, origin
+        self.known: dict[int, Integers] = {}
+        counts = np.sum([self.kinds(row) >= _NUMBER for row in spread(np.arange(len(rows)), 30)], axis=0)
+        self.valued = (counts > 0) & (3 * counts >= counts.max())
+        self.key = int(np.argmax(2 * counts >= counts.max()))  # the first column that is mostly dates or figures
+        self.across = self.has_parts = False
+        self.headings: list[int] = []  # the rows that could be the header, if none names the dates
+        self.header, self.first = self._top()
+        self.last = len(rows) - 1
+        while self.last > max(self.first, len(rows) - 1 - limits.MAX_MARGIN_ROWS) and self._is_footnote(self.last):
+            self.last -= 1
+
+    def texts(self, row: int) -> list[str]:
+        return [text_of(cell) for cell in self.cells[self.rows[row], self.columns]]
+
+    def kinds(self, row: int) -> Integers:
+        if row not in self.known:
+            self.known[row] = np.array([_kind(cell) for cell in self.cells[self.rows[row], self.columns]])
+        return self.known[row]
+
+    def names(self) -> list[str]:
+        """The header, joined with a second row where that splits years into quarters or tells equal names apart."""
+        names = self._whole(self.header)
+        if self.has_parts:
+            parts, start = self._whole(self.header + 1), self.columns[period_names(self.texts(self.header))[0]]
+            joined = _joined(names[start:], parts[start:], " ")
+            return [name or part for name, part in zip(names[:start], parts[:start], strict=True)] + joined
+        counts = Counter(names)
+        if self.header and not self.across and any(name and count > 1 for name, count in counts.items()):
+            joined = _joined(self._whole(self.header - 1), names, "_")
+            if len(set(joined)) == len(joined):
+                return [name if names_dates(name) else both for name, both in zip(names, joined, strict=True)]
+        return names
+
+    def _whole(self, row: int) -> list[str]:
+        return [text_of(cell) for cell in self.cells[self.rows[row]]]
+
+    def _holds_parts(self, row: int) -> bool:
+        """Whether a row has the quarters or months of the years above it. Numbers count if years have several."""
+        years = self.texts(row - 1)
+        start = period_names(years)[0]
+        parts = [text for text in self.texts(row)[start:] if text]
+        if 2 * sum(names_part(text) or text in ("I", "II", "III", "IV") for text in parts) > len(parts):
+            return True
+        counted = all(text.isdecimal() and 1 <= int(text) <= 12 for text in parts)
+        return counted and len(parts) > len(set(years[start:]) - {""})
+
+    def _top(self) -> tuple[int, int]:
+        count = len(self.rows)
+        for row in range(min(count, limits.MAX_MARGIN_ROWS + 2)):
+            if row + 1 < count and self._holds_periods(row):
+                self.across = True
+                self.has_parts = row + 2 < count and self._holds_parts(row + 1)
+                below = range(row + 1 + self.has_parts, min(count, row + limits.MAX_MARGIN_ROWS))
+                return row, next(filter(self._has_figures, below), below[0])
+            steady = row + 1 == count or self.kinds(row + 1)[self.key] != _TEXT
+            steady |= row > 0 and names_dates(self.texts(row - 1)[self.key])
+            if self.kinds(row)[self.key] >= _NUMBER and steady and (header := self._header_above(row)) is not None:
+                return header, next(at for at in range(header + 1, row + 1) if at == row or self._is_data(at, row))
+        if self.valued.any() and not (self.kinds(0) == _TEXT).any():
+            raise DataError(f"{self.origin} has no header", remedy="add a first row that names the columns")
+        return 0, 1  # any fault is then reported at the cell that has it
+
+    def _has_figures(self, row: int) -> bool:
+        kinds = self.kinds(row)[self.valued]
+        return bool((kinds >= _NUMBER).any() or ((kinds == _GAP).any() and not (kinds == _TEXT).any()))
+
+    def _is_mistyped(self, row: int) -> bool:
+        key = self.texts(row)[self.key]
+        return self.kinds(row)[self.key] == _TEXT and bool(_MISTYPED.match(key)) and not _WORD.search(key)
+
+    def _is_data(self, row: int, model: int) -> bool:
+        """Whether a row below the header is data like the row `model`, rather than "Base year, 2015"."""
+        key = self.texts(row)[self.key]
+        if self.kinds(model)[self.key] == _DATE and self.kinds(row)[self.key] == _TEXT and not re.search(r"\d", key):
+            return False
+        return self._has_figures(row) or self._is_mistyped(row)
+
+    def _holds_periods(self, row: int) -> bool:
+        kinds, texts = self.kinds(row), self.texts(row)
+        periods = period_names(texts) if np.count_nonzero(kinds >= _NUMBER) > 1 else []
+        if not periods or len(periods) < np.count_nonzero(kinds >= _NUMBER):
+            return False
+        if periods[0] == 0 and (row + 2 < len(self.rows) or self.kinds(row + 1)[0] == _DATE):
+            return False
+        return not any((self.kinds(above)[periods] == _TEXT).all() for above in range(row))
+
+    def _header_above(self, first: int) -> int | None:
+        """The row that names the dates' column, else the nearest that is all text, else the first full one."""
+        below = range(first, min(first + 10, len(self.rows)))
+        width = max(np.count_nonzero(self.kinds(row)) for row in below)
+        full = []
+        for row in range(first):
+            kinds = self.kinds(row)
+            filled = np.count_nonzero(kinds)
+            is_full = 2 * filled > width or (2 * filled == width and not kinds[0])
+            has_names = ((kinds == _TEXT).any() or not kinds[0]) and kinds[self.key] not in (_DATE, _GAP)
+            if has_names and (is_full or names_dates(self.texts(row)[self.key])):
+                full.append(row)
+        named = [row for row in full if names_dates(self.texts(row)[self.key]) and self.kinds(row)[1:].any()]
+        wordy = [row for row in full if not (self.kinds(row) >= _NUMBER).any() and not self._is_mistyped(row)]
+        self.headings = [] if named or len(wordy) < 2 else wordy
+        return next(iter(named[-1:] or wordy[-1:] or full[:1]), None)
+
+    def _is_footnote(self, row: int) -> bool:
+        kinds, texts = self.kinds(row), self.texts(row)
+        opening, key = next(filter(None, texts), ""), texts[self.key]
+        others = kinds[self.valued & (np.arange(len(kinds)) != self.key)]
+        if kinds[0] == _TEXT and _REMARK.match(opening):
+            return True
+        if _TOTAL.fullmatch(opening) and not self.across:
+            return kinds[self.key] != _DATE and self.texts(row - 1)[0] != opening
+        if (others >= _NUMBER).any():
+            return kinds[self.key] == _TEXT and not re.search(r"\d", key) and bool(re.search("[ :]", key))
+        if kinds[self.key] == _NUMBER:  # the mark of a footnote, among dates
+            return len(key) < 4 and self.kinds(self.first)[self.key] == _DATE and bool((others == _TEXT).any())
+        if kinds[self.key] == _DATE or self._has_figures(row):
+            return False
+        return any(map(_WORD.search, texts)) or not any(character.isdigit() for character in "".join(texts))
