@@ -34,6 +34,10 @@ from ssdsl.runtime.tolerances import ABSORBED, COLLINEAR, cleaned
 from ssdsl.runtime.triangle import Triangle, whiten
 from ssdsl.runtime.vectors import Pointer, add, add_rows, address, ahead, assign, clear, dot
 
+# The smoother's lines after the first hold what may have cancelled: the variance of each unknown, the largest
+# N[s, s] so far, and the most variance that the unknowns have given each state.
+_OF_UNKNOWNS, _PEAK_N, _OF_STATES = 1, 2, 3
+
 
 @inlined
 def _weigh_row(system: System, root: Floats, back: Pointer, gain: Pointer, F: float, line: Pointer) -> float:
@@ -209,6 +213,7 @@ def run_smoother(
     record: Record,
     root: Floats,
     lines: Floats,
+    peaks: Floats,
     varying: Floats,
     data: Floats,
     variances: bool,
@@ -222,7 +227,11 @@ def run_smoother(
     back, spare, line = address(rows), ahead(address(rows), rows.size // 2), address(lines)
     trail, present = ahead(address(record.trail), record.trail.size), len(record.variances)
     for j in range(system.columns):
-        lines[1, j] = _spread(ahead(address(root), j * (width - split)), system.columns)
+        lines[_OF_UNKNOWNS, j] = _spread(ahead(address(root), j * (width - split)), system.columns)
+    for s in range(system.states):
+        lines[_OF_STATES, s] = dot(
+            ahead(address(peaks), s * (width - split)), ahead(line, _OF_UNKNOWNS * width), width - split
+        )
     for t in range(len(data) - 1, -1, -1):
         load_period(system, varying, t)
         for k in range(system.series - 1, -1, -1):
@@ -240,7 +249,7 @@ def run_smoother(
                 _pass_row(system, i, back, line, D)
         if len(of_states):
             for s in range(of_states.shape[1]):
-                lines[2, s] = cancelled = _cancelled_in_shock(system, back, s, lines[2, s])
+                lines[_PEAK_N, s] = cancelled = max(lines[_PEAK_N, s], back[s * (width + 1)])
                 of_states[t, s] = _standardised(
                     ahead(back, s * width + split), back[s * (width + 1)], cancelled, system.columns
                 )
@@ -248,12 +257,6 @@ def run_smoother(
         back, spare = spare, back
         if t % TIDY_EVERY == TIDY_EVERY - 1:
             tidy(back, spare, system.states, split, width)
-
-
-@inlined
-def _cancelled_in_shock(system: System, back: Pointer, s: int, later: float) -> float:
-    """The largest that N[s, s] has been, beside which a remainder is only rounding."""
-    return max(later, back[s * (system.width + 1)])
 
 
 @step
@@ -283,7 +286,7 @@ def _smooth_series(
     k: int,
     variances: bool,
 ) -> None:
-    """Smooth one series from its filtered [z P | z A + x]. The second line holds the unknowns' variances."""
+    """Smooth one series from its filtered [z P | z A + x]."""
     split, width, line = system.split, system.width, address(lines)
     skipped, length = (0, width - split) if variances else (split, 1)
     clear(line, width)
@@ -296,6 +299,8 @@ def _smooth_series(
         cancelled += gain[s] * gain[s] * back[s * (width + 1)]
     variance = cleaned(output[1, t, k] - dot(line, gain, split), cancelled)
     unknown = _spread(ahead(line, split), system.columns)
-    for j in range(1, system.columns):
-        cancelled += gain[split + j] * gain[split + j] * lines[1, j]
+    for e in row_of(system, Z, system.rows + k):
+        cancelled += system.value[e] * system.value[e] * lines[_OF_STATES, system.table[COLUMN, e]]
+    for e in row_of(system, X, system.rows + k):
+        cancelled += system.value[e] * system.value[e] * lines[_OF_UNKNOWNS, system.table[COLUMN, e]]
     output[1, t, k] = variance + (0.0 if unknown <= COLLINEAR**2 * cancelled else unknown)

@@ -10,8 +10,8 @@ import numpy as np
 
 from ssdsl.runtime.forward import FILTERED, INNOVATIONS, RESUME, TRAIL
 from ssdsl.runtime.layout import Floats, Layout, Live, Readout, Values
-from ssdsl.runtime.likelihood import Evaluation, Likelihood, design_moves, identity_rows
-from ssdsl.runtime.opening import AMPLE, SPARING
+from ssdsl.runtime.likelihood import Evaluation, Likelihood, design_moves, identity_rows, used_rows
+from ssdsl.runtime.opening import ALWAYS, SPARING
 from ssdsl.runtime.simulation import simulate_path
 from ssdsl.runtime.start import Start, Starter
 from ssdsl.runtime.sweep import Sweep, Totals
@@ -57,7 +57,7 @@ class Engine:
     def exact_score(self) -> bool:
         """False if the unknowns that identities leave may depend on a live register; the score omits that part."""
         identities = identity_rows(self.layout, self.data)
-        return not (len(identities) and design_moves(self.layout, self.live, ~np.isnan(identities).all(axis=0), True))
+        return not (len(identities) and design_moves(self.layout, self.live, used_rows(identities), True))
 
     def evaluate(self, values: Values, likelihood: str, score: bool = False, concentrate: bool = False) -> Evaluation:
         """The log likelihood, -inf outside the parameter space; `concentrate` scales all variances at their best."""
@@ -138,7 +138,7 @@ class Engine:
         if self._run(sweep, values, TRAIL).exact:
             # The backward pass cannot see exact rows; there are none once every unknown has some variance.
             sweep = Sweep(pack(self.layout, (), self._starts, lifted=self._coefs), self.data)
-            self._run(sweep, values, TRAIL, AMPLE)
+            self._run(sweep, values, TRAIL, ALWAYS)
         rows, states = np.full(self.data.shape, np.nan), np.full((len(self.data), self.layout.states), np.nan)
         sweep.smooth(values, False, rows, states)
         rows[:, sweep.system.identities] = np.nan

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from ssdsl.runtime.compiling import inlined, routine, step
 from ssdsl.runtime.layout import Flags, Floats
+from ssdsl.runtime.magnitudes import find_sizes, note_prediction, note_update
 from ssdsl.runtime.moments import TIDY_EVERY, combine, propagate, tidy
 from ssdsl.runtime.opening import SIZE, measure, open_state
 from ssdsl.runtime.system import (
@@ -41,7 +42,7 @@ TOTALS = 7
 
 class Work(NamedTuple):
     rows: Floats  # two sets of rows [P | A], used in turn
-    peaks: Floats  # the largest square that each element of A has had while pivots were empty
+    peaks: Floats  # see `magnitudes`
     lines: Floats
     scales: Floats  # see `opening`
     used: Flags  # the rows that are ever present
@@ -82,8 +83,11 @@ def run_filter(
     state, spare = address(work.rows), ahead(address(work.rows), work.rows.size // 2)
     trail, present = address(record.trail), 0
     product, squares, count = 1.0, 0.0, 0
+    doubtful = system.columns  # the columns up to the last whose magnitudes still matter
     for t in range(len(data)):
         load_period(system, varying, t)
+        while doubtful and not system.series and (doubtful == 1 or triangle.D[doubtful - 1] < math.inf):
+            doubtful -= 1
         if wanted & TRAIL:
             for k in range(len(system.kept)):
                 assign(trail, 1.0, ahead(state, system.kept[k] * width), width)
@@ -92,8 +96,8 @@ def run_filter(
         state, spare = spare, state
         if t % TIDY_EVERY == TIDY_EVERY - 1:
             tidy(state, spare, states, split, width)
-        if totals[EMPTY] > 0.0 or system.series > 0:
-            _raise_peaks(state, work.peaks, states, split, width)
+        if doubtful:
+            note_prediction(system, work.peaks, state, spare, doubtful)
         for i in range(system.rows):
             if math.isnan(data[t, i]):
                 continue
@@ -124,6 +128,10 @@ def run_filter(
                     totals[LOG_DETERMINANT] += math.log(product)
                     product = 1.0
             if split and F != 0.0:
+                if doubtful:
+                    note_update(system, work.peaks, i, gain, F, address(work.lines[SIZES]), doubtful)
+                if watching:
+                    _amplify(system, work, i, gain, F)
                 _update(system, work, state, gain, F, noise == 0.0)
         if system.series:
             trail = _read(system, work, triangle, record, t, state, trail, wanted)
@@ -167,7 +175,7 @@ def _predict(system: System, work: Work, new: Pointer, old: Pointer, watching: b
             variance = new[s * (width + 1)]
             recent[s] = max(recent[s], variance)
             peak[s] = max(peak[s], recent[s])
-            if variance != 0.0 and abs(variance) <= KNOWN_VARIANCE * recent[s]:
+            if recent[s] > 0.0 and abs(variance) <= KNOWN_VARIANCE * recent[s]:
                 _wipe(system, new, s)
 
 
@@ -176,12 +184,6 @@ def _wipe(system: System, state: Pointer, s: int) -> None:
     clear(ahead(state, s * system.width), system.split)
     for k in range(system.states):
         state[k * system.width + s] = 0.0
-
-
-@step
-def _raise_peaks(state: Pointer, peaks: Floats, states: int, split: int, width: int) -> None:
-    for s in range(states):
-        raise_to_squares(ahead(address(peaks), s * (width - split)), ahead(state, s * width + split), width - split)
 
 
 @inlined
@@ -228,6 +230,15 @@ def _observe(system: System, work: Work, i: int, datum: float, state: Pointer, g
 
 
 @inlined
+def _amplify(system: System, work: Work, i: int, gain: Pointer, F: float) -> None:
+    """The rounding error in F reaches each state's variance through the square of its gain."""
+    recent, peak = ahead(address(work.lines), RECENT * system.width), ahead(address(work.lines), PEAK * system.width)
+    factor = _cancelled(system, work, i, RECENT) / F / F
+    raise_to_squares(recent, factor, gain, system.split)
+    raise_to_squares(peak, factor, gain, system.split)
+
+
+@inlined
 def _update(system: System, work: Work, state: Pointer, gain: Pointer, F: float, noiseless: bool) -> None:
     width, factor = system.width, -1.0 / F
     for s in range(system.states):
@@ -241,29 +252,16 @@ def _update(system: System, work: Work, state: Pointer, gain: Pointer, F: float,
 
 
 @step
-def _find_sizes(system: System, work: Work, i: int, state: Pointer) -> Pointer:
-    """The squared magnitudes that went into z A + x."""
-    split, length = system.split, system.width - system.split
-    sizes = ahead(address(work.lines), SIZES * system.width)
-    clear(sizes, length)
-    for e in row_of(system, Z, i):
-        s = system.table[COLUMN, e]
-        peaks = ahead(address(work.peaks), s * length)
-        raise_to_squares(peaks, ahead(state, s * system.width + split), length)
-        add(sizes, system.value[e] * system.value[e], peaks, length)
-    for e in row_of(system, X, i):
-        sizes[system.table[COLUMN, e]] += system.value[e] * system.value[e]
-    return sizes
-
-
-@step
 def _absorb_doubtful(
     system: System, work: Work, triangle: Triangle, i: int, datum: float, state: Pointer, F: float
 ) -> tuple[float, bool]:
     """Absorb a row that may fill a pivot or be redundant, and count what it was."""
-    x, sizes = ahead(address(work.lines), REDUCED * system.width), _find_sizes(system, work, i, state)
+    x, sizes = address(work.lines[REDUCED]), address(work.lines[SIZES])
+    find_sizes(system, work.peaks, i, state, sizes)
     sizes[0] += datum * datum
-    f, filled = absorb_carefully(triangle, x, sizes, F, system.columns)
+    f, filled = absorb_carefully(
+        triangle, x, sizes, F, EXACT_VARIANCE * _cancelled(system, work, i, PEAK), system.columns
+    )
     if filled:
         work.totals[EMPTY] -= 1.0
     if f == 0.0:
@@ -287,8 +285,9 @@ def _read(
             record.output[0, t, k], record.output[1, t, k] = cancelled, variance
             trail = ahead(trail, system.width)
         elif wanted & FILTERED:
-            x = ahead(gain, system.split)
-            unknown = resolve(triangle, x, _find_sizes(system, work, i, state), system.columns)
+            x, sizes = ahead(gain, system.split), address(work.lines[SIZES])
+            find_sizes(system, work.peaks, i, state, sizes)
+            unknown = resolve(triangle, x, sizes, system.columns)
             if unknown < math.inf:
                 record.output[0, t, k], record.output[1, t, k] = x[0], cleaned(variance, cancelled) + unknown
     return trail

@@ -50,7 +50,7 @@ class Likelihood:
         self.identities = identity_rows(layout, self.data)
         self.conditional = len(self.identities) > 0
         self.observations = np.where(layout.identities, np.nan, self.data) if self.conditional else self.data
-        self.null_space_moves = self.conditional and design_moves(layout, live, _used(self.identities), True)
+        self.null_space_moves = self.conditional and design_moves(layout, live, used_rows(self.identities), True)
         self._determined: tuple[int, ...] | None = None if self.conditional else ()
         self._plans: dict[tuple[int, ...], _Plan] = {}
 
@@ -149,7 +149,7 @@ class _Plan:
         self.joint = Sweep(self._pack(self.coefs, plain=False), owner.data)
         with_coefs = owner.kind == "marginal" or bool(lifted)
         self.design_moves = owner.kind != "diffuse" and design_moves(
-            owner.layout, owner.live, _used(owner.observations), with_coefs
+            owner.layout, owner.live, used_rows(owner.observations), with_coefs
         )
         self._term = math.nan
 
@@ -237,8 +237,8 @@ def _zeros_like(values: Values) -> Values:
     return Values(np.zeros(len(values.constant)), np.zeros(values.varying.shape))
 
 
-def _used(data: Floats) -> Flags:
-    return (data == data).any(axis=0)
+def used_rows(data: Floats) -> Flags:
+    return np.count_nonzero(data == data, axis=0) > 0
 
 
 def _trimmed(data: Floats) -> Floats:

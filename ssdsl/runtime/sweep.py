@@ -37,7 +37,7 @@ class Sweep:
         self._present = np.count_nonzero(data == data, axis=0)
         self.work = Work(
             rows=aligned_zeros(2 * height, system.width),
-            peaks=aligned_zeros(height, length),
+            peaks=aligned_zeros(2 * height, length),
             lines=aligned_zeros(forward.LINES, system.width),
             scales=np.zeros((3, max(height, len(system.value)))),
             used=self._present > 0,
@@ -72,7 +72,7 @@ class Sweep:
     ) -> tuple[Floats, Floats]:
         """After a filter that left a trail: the readout's moments, with undetermined unknowns held at 0."""
         self._lines[:] = 0.0
-        arrays = self.work.rows, self.triangle, self.record, self.root, self._lines
+        arrays = self.work.rows, self.triangle, self.record, self.root, self._lines, self.work.peaks
         run_smoother(self.system, *arrays, values.varying, self.data, bool(variances), of_rows, of_states)
         return self.record.output[0], self.record.output[1]
 

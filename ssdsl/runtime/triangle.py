@@ -47,14 +47,34 @@ def absorb(triangle: Triangle, x: Pointer, f: float, columns: int) -> float:
     return f
 
 
+@inlined
+def _discount(triangle: Triangle, x: Pointer, sizes: Pointer, j: int) -> None:
+    """Remove a negligible x[j]. Its unknown may be huge, so that it still moves the mean; all it adds is negligible."""
+    x_j, offset = x[j], j * len(triangle.R)
+    if x_j != 0.0 and triangle.D[j] < math.inf:
+        add(x, -x_j, ahead(address(triangle.R), offset), j)
+        data_size = sizes[0]
+        add(sizes, 4.0 * x_j * x_j / COLLINEAR**2, ahead(address(triangle.magnitudes), offset), j)
+        sizes[0] = data_size
+
+
 @step
-def absorb_carefully(triangle: Triangle, x: Pointer, sizes: Pointer, f: float, columns: int) -> tuple[float, bool]:
-    """Add any row. Returns (x[j]^2, True) if it was used up in filling pivot j, else (its variance, False)."""
+def absorb_carefully(
+    triangle: Triangle, x: Pointer, sizes: Pointer, f: float, floor: float, columns: int
+) -> tuple[float, bool]:
+    """Add any row. Returns (x[j]^2, True) if it was used up in filling pivot j, else (its variance, False).
+
+    To an exact row, a variance up to `floor` counts as none.
+    """
     D, stride = triangle.D, len(triangle.R)
     for j in range(columns - 1, 0, -1):
         x_j = x[j]
         square = x_j * x_j
-        if square <= (COLLINEAR**2 if f > 0.0 else COLLINEAR_EXACT**2) * sizes[j]:
+        negligible = square <= COLLINEAR**2 * sizes[j]
+        if f == 0.0:
+            negligible = square <= COLLINEAR_EXACT**2 * sizes[j] or 0.0 < D[j] * square <= floor
+        if negligible:
+            _discount(triangle, x, sizes, j)
             continue
         pivot, pivot_sizes = ahead(address(triangle.R), j * stride), ahead(address(triangle.magnitudes), j * stride)
         if D[j] == math.inf:
@@ -78,6 +98,7 @@ def resolve(triangle: Triangle, x: Pointer, sizes: Pointer, columns: int) -> flo
     for j in range(columns - 1, 0, -1):
         x_j = x[j]
         if x_j * x_j <= COLLINEAR**2 * sizes[j]:
+            _discount(triangle, x, sizes, j)
             continue
         if triangle.D[j] == math.inf:
             return math.inf

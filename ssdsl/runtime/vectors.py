@@ -12,13 +12,14 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import types
+from numba import extending, types
 from numba.core import cgutils
-from numba.extending import intrinsic
 
 from ssdsl.runtime.layout import Floats
 
 LANES = 4
+
+intrinsic: Any = extending.intrinsic  # Callers omit the first argument, which no annotation can say.
 
 Pointer = Any  # the address of a float; inside kernels it can be indexed
 
@@ -177,17 +178,28 @@ def rotate(typing: Any, pivot: Any, row: Any, keep: Any, take: Any, give: Any, l
     return _typed("ppfffi", emit)
 
 
-@intrinsic
-def raise_to_squares(typing: Any, target: Any, source: Any, length: Any) -> Any:
-    """target = max(target, source ** 2)"""
-
-    def emit(code: _Code, target: Any, source: Any, length: Any) -> None:
+def _raising(squared: bool) -> Any:
+    def emit(code: _Code, target: Any, factor: Any, source: Any, length: Any) -> None:
+        factor = code.spread(factor)
         with code.chunks(length) as (k, _):
-            old, new = code.load(target, k), code.load(source, k)
-            new = code.times(new, new)
+            old, given = code.load(target, k), code.load(source, k)
+            new = code.times(factor, given)
+            new = code.times(new, given) if squared else new
             code.store(code.builder.select(code.builder.fcmp_ordered(">", new, old), new, old), target, k)
 
-    return _typed("ppi", emit)
+    return _typed("pfpi", emit)
+
+
+@intrinsic
+def raise_to(typing: Any, target: Any, factor: Any, source: Any, length: Any) -> Any:
+    """target = max(target, factor * source)"""
+    return _raising(squared=False)
+
+
+@intrinsic
+def raise_to_squares(typing: Any, target: Any, factor: Any, source: Any, length: Any) -> Any:
+    """target = max(target, factor * source ** 2)"""
+    return _raising(squared=True)
 
 
 @intrinsic

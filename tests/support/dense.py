@@ -143,7 +143,12 @@ class Dense:
         identities = self.present & self.layout.identities
         y, X, U = self.parts(self.present & ~identities)
         known, X_known, U_known = self.parts(identities)
-        weights, contrasts = X @ pseudo_inverse(X_known), null_space(X_known.T).T
+        # An identity determines a start if it can, and a coef only otherwise.
+        of_starts, of_coefs = X_known[:, : self.starts], X_known[:, self.starts :]
+        beyond = null_space(of_starts.T).T
+        coefs = pseudo_inverse(beyond @ of_coefs) @ beyond
+        starts = pseudo_inverse(of_starts) @ (np.eye(len(known)) - of_coefs @ coefs)
+        weights, contrasts = X @ np.r_[starts, coefs], null_space(X_known.T).T
         y, U = y - weights @ known, U - weights @ U_known
         gain = U @ pseudo_inverse(contrasts @ U_known) @ contrasts
         y, U = y - gain @ known, U - gain @ U_known
