@@ -287,7 +287,7 @@ def _read(
         elif wanted & FILTERED:
             x, sizes = ahead(gain, system.split), address(work.lines[SIZES])
             find_sizes(system, work.peaks, i, state, sizes)
-            unknown = resolve(triangle, x, sizes, system.columns)
+            unknown = resolve(triangle, x, sizes, cancelled, system.columns)
             if unknown < math.inf:
                 record.output[0, t, k], record.output[1, t, k] = x[0], cleaned(variance, cancelled) + unknown
     return trail

@@ -15,17 +15,15 @@ import numpy as np
 
 from ssdsl.runtime.forward import INNOVATIONS, RESUME, TRAIL
 from ssdsl.runtime.graphs import flags_at, reachable
-from ssdsl.runtime.layout import Flags, Floats, Layout, Live, Values
+from ssdsl.runtime.layout import Flags, Floats, Integers, Layout, Live, Values
 from ssdsl.runtime.opening import ALWAYS, AMPLE, SEEN
 from ssdsl.runtime.start import Start, Starter
-from ssdsl.runtime.sweep import NOTHING, Sweep, Totals
+from ssdsl.runtime.sweep import NOTHING, Sweep, count_present
 from ssdsl.runtime.system import System, is_live, joined, pack
+from ssdsl.runtime.tolerances import NUDGE
 from ssdsl.runtime.triangle import null_directions
 
 _LOG_2PI = math.log(2.0 * math.pi)
-# Where variances of 0 make identities redundant, the score is taken where the variances summed over the sample
-# are this share of what the observations can resolve.
-_NUDGE = 1e-7
 
 
 class Evaluation(NamedTuple):
@@ -54,10 +52,23 @@ class Likelihood:
         self._determined: tuple[int, ...] | None = None if self.conditional else ()
         self._plans: dict[tuple[int, ...], _Plan] = {}
 
-    def evaluate(self, values: Values, score: bool, concentrate: bool, nudged: bool = False) -> Evaluation:
+    def evaluate(self, values: Values, score: bool, concentrate: bool) -> Evaluation:
         start = self.starter.solve(values.constant)
-        lifted = None if start is None else self._determined_coefs(values, start)
-        if start is None or lifted is None:
+        if start is None:
+            return OUTSIDE
+        near = self._nudged(values, start) if score and self.conditional else None
+        if near is None:
+            return self._evaluate(values, start, score, concentrate)
+        result = self._evaluate(values, start, False, concentrate)
+        start = self.starter.solve(near.constant)
+        if start is None or result.loglik == -math.inf:
+            return OUTSIDE
+        slopes = self._evaluate(near, start, True, concentrate).score
+        return OUTSIDE if slopes is None else result._replace(score=slopes)
+
+    def _evaluate(self, values: Values, start: Start, score: bool, concentrate: bool) -> Evaluation:
+        lifted = self._determined_coefs(values, start)
+        if lifted is None:
             return OUTSIDE
         plan, wanted, amount = self._plan(lifted), TRAIL if score else 0, AMPLE
         joint = plan.joint.filter(values, start, wanted)
@@ -67,9 +78,6 @@ class Likelihood:
             joint = plan.joint.filter(values, start, wanted, amount)
         if joint is None or joint.empty or joint.impossible:
             return OUTSIDE
-        if joint.skipped and score and not nudged:
-            near = self.evaluate(self._nudged(values, plan.joint), True, concentrate, True)
-            return self.evaluate(values, False, concentrate)._replace(score=near.score)
 
         log_determinant, squares, count = joint[:3]
         passes, held = [(plan.joint, 1.0)], plan.held
@@ -125,14 +133,28 @@ class Likelihood:
             self._determined = tuple(np.flatnonzero(np.isfinite(sweep.triangle.D[1 : 1 + self.layout.coefs])).tolist())
         return self._determined
 
-    def _nudged(self, values: Values, sweep: Sweep) -> Values:
-        Q = self.layout.disturbance
-        chosen = (Q.rows == Q.columns) & (Q.registers >= 0) & is_live(Q.registers, self.live)
+    @cached_property
+    def _gauge(self) -> tuple[Sweep, Integers, Integers]:
+        """A pass of no periods that only finds the observations' scales; the variances that identities see; their states."""
+        layout, T, Q, Z = self.layout, self.layout.transition, self.layout.disturbance, self.layout.design
+        sweep = Sweep(pack(layout, (), ()), self.data[:0])
+        sweep.work.used[:] = used_rows(self.observations)
+        seen = reachable(flags_at(Z.columns[used_rows(self.identities)[Z.rows]], layout.states), T.rows, T.columns)
+        chosen = (Q.rows == Q.columns) & seen[Q.rows] & (Q.registers >= 0) & is_live(Q.registers, self.live)
+        return sweep, Q.registers[chosen], Q.rows[chosen]
+
+    def _nudged(self, values: Values, start: Start) -> Values | None:
+        """The values with tiny variances raised as `NUDGE` says, or None if there are none."""
+        sweep, registers, states = self._gauge
+        if not len(registers) or sweep.filter(values, start) is None:
+            return None
         precision = np.zeros(len(values.constant))
-        np.maximum.at(precision, Q.registers[chosen], sweep.work.scales[SEEN, Q.rows[chosen]])
-        raised = (precision > 0.0) & (values.constant == 0.0)
+        np.maximum.at(precision, registers, sweep.work.scales[SEEN, states] * len(self.data) ** 2)
+        raised = (precision > 0.0) & (values.constant * precision < NUDGE)
+        if not raised.any():
+            return None
         constant = values.constant.copy()
-        constant[raised] = _NUDGE / (precision[raised] * len(self.data) ** 2)
+        constant[raised] = NUDGE / precision[raised]
         return Values(constant, values.varying)
 
 
@@ -194,7 +216,7 @@ class _Plan:
         if owner.conditional:
             self._restrict_design()
             wanted |= RESUME
-        totals: Totals | None = self.design.filter(values, start, wanted)
+        totals = self.design.filter(values, start, wanted)
         return math.nan if totals is None or totals.empty else totals.log_determinant
 
     def _restrict_design(self) -> None:
@@ -238,7 +260,7 @@ def _zeros_like(values: Values) -> Values:
 
 
 def used_rows(data: Floats) -> Flags:
-    return np.count_nonzero(data == data, axis=0) > 0
+    return count_present(data) > 0
 
 
 def _trimmed(data: Floats) -> Floats:

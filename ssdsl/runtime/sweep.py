@@ -8,8 +8,9 @@ import numpy as np
 
 from ssdsl.runtime import forward
 from ssdsl.runtime.backward import run_score, run_smoother
+from ssdsl.runtime.compiling import routine
 from ssdsl.runtime.forward import FILTERED, INNOVATIONS, TRAIL, Record, Work, run_filter
-from ssdsl.runtime.layout import Floats, Values
+from ssdsl.runtime.layout import Floats, Integers, Values
 from ssdsl.runtime.opening import AMPLE
 from ssdsl.runtime.start import Start
 from ssdsl.runtime.system import MARK, ROW, System, Z
@@ -30,11 +31,25 @@ class Totals(NamedTuple):
     impossible: float  # observations that earlier rows imply, and identities that they contradict
 
 
+def count_present(data: Floats) -> Integers:
+    """In how many periods each row is present."""
+    counts = np.zeros(data.shape[1], dtype=np.int64)
+    _count(data, counts)
+    return counts
+
+
+@routine
+def _count(data: Floats, counts: Integers) -> None:
+    for t in range(data.shape[0]):
+        for i in range(data.shape[1]):
+            counts[i] += data[t, i] == data[t, i]
+
+
 class Sweep:
     def __init__(self, system: System, data: Floats) -> None:
         self.system, self.data = system, data
         height, length = padded(max(system.states, 1)), system.width - system.split
-        self._present = np.count_nonzero(data == data, axis=0)
+        self._present = count_present(data)
         self.work = Work(
             rows=aligned_zeros(2 * height, system.width),
             peaks=aligned_zeros(2 * height, length),

@@ -12,8 +12,13 @@ KNOWN_VARIANCE = 1e-13
 COLLINEAR = 1e-11
 # The same for an exact row, where a false multiplier would be a false restriction. Also bounds a redundant row's gap.
 COLLINEAR_EXACT = 1e-8
+# A negligible multiplier still takes its unknown's estimate if that leaves out only this share of the row's variance.
+FIRM = 1e-18
 # An auxiliary residual is undefined if the unknowns absorb all but this share of its variance.
 ABSORBED = 1e-9
+# Identities' terms cancel in the score, and nothing is left of it if their variance is tiny. So the score is taken
+# where each variance that they see, summed twice over the sample, is at least this share of what observations resolve.
+NUDGE = 1e-7
 # A root counts as inside the unit circle if this many squarings make it vanish: about 1 - 1e-12 or less.
 SQUARINGS = 46
 

@@ -16,7 +16,7 @@ import numpy as np
 
 from ssdsl.runtime.compiling import inlined, routine, step
 from ssdsl.runtime.layout import Floats
-from ssdsl.runtime.tolerances import COLLINEAR, COLLINEAR_EXACT
+from ssdsl.runtime.tolerances import COLLINEAR, COLLINEAR_EXACT, FIRM
 from ssdsl.runtime.vectors import Pointer, add, address, ahead, aligned_zeros, assign, clear, padded, rotate
 
 
@@ -48,12 +48,13 @@ def absorb(triangle: Triangle, x: Pointer, f: float, columns: int) -> float:
 
 
 @inlined
-def _discount(triangle: Triangle, x: Pointer, sizes: Pointer, j: int) -> None:
-    """Remove a negligible x[j]. Its unknown may be huge, so that it still moves the mean; all it adds is negligible."""
+def _discount(triangle: Triangle, x: Pointer, sizes: Pointer, j: int, allowed: float) -> None:
+    """Pass over a negligible x[j]. Its unknown may be huge, so it still moves the mean if the pivot is firm enough."""
     x_j, offset = x[j], j * len(triangle.R)
-    if x_j != 0.0 and triangle.D[j] < math.inf:
+    if x_j != 0.0 and triangle.D[j] * x_j * x_j <= allowed:
         add(x, -x_j, ahead(address(triangle.R), offset), j)
         data_size = sizes[0]
+        # Whatever this has added to the other columns is negligible too.
         add(sizes, 4.0 * x_j * x_j / COLLINEAR**2, ahead(address(triangle.magnitudes), offset), j)
         sizes[0] = data_size
 
@@ -74,7 +75,7 @@ def absorb_carefully(
         if f == 0.0:
             negligible = square <= COLLINEAR_EXACT**2 * sizes[j] or 0.0 < D[j] * square <= floor
         if negligible:
-            _discount(triangle, x, sizes, j)
+            _discount(triangle, x, sizes, j, FIRM * f if f > 0.0 else floor)
             continue
         pivot, pivot_sizes = ahead(address(triangle.R), j * stride), ahead(address(triangle.magnitudes), j * stride)
         if D[j] == math.inf:
@@ -92,13 +93,16 @@ def absorb_carefully(
 
 
 @step
-def resolve(triangle: Triangle, x: Pointer, sizes: Pointer, columns: int) -> float:
-    """The variance of x w, infinite if it is undetermined. x[0] becomes its mean."""
+def resolve(triangle: Triangle, x: Pointer, sizes: Pointer, scale: float, columns: int) -> float:
+    """The variance of x w, infinite if it is undetermined. x[0] becomes its mean.
+
+    `scale` is a variance to compare with.
+    """
     stride, variance = len(triangle.R), 0.0
     for j in range(columns - 1, 0, -1):
         x_j = x[j]
         if x_j * x_j <= COLLINEAR**2 * sizes[j]:
-            _discount(triangle, x, sizes, j)
+            _discount(triangle, x, sizes, j, FIRM * (scale + variance))
             continue
         if triangle.D[j] == math.inf:
             return math.inf
