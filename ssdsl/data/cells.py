@@ -66,4 +66,4 @@ def distinct_texts(cells: Cells) -> tuple[Integers, list[str]]:
 
 def spread(cells: Cells, count: int) -> Cells:
     """At most `count` cells, taken evenly from first to last."""
-    return cells if len(cells) <= count else cells[np.linspace(0, len(cells) - 1, count).astype(np.int64)]
+    return cells if len(cells) <= count else cells[np.arange(count) * (len(cells) - 1) // (count - 1)]

@@ -144,7 +144,9 @@ def fields_of(texts: list[str]) -> Fields:
         fields["kind"][rows] = KINDS.index(found[0])
         characters = np.frombuffer("".join(cells[rows]).encode("latin-1", "replace"), np.uint8)
         for name, values in _cut(found[1], characters.reshape(len(rows), -1)).items():
-            fields.setdefault(name, np.full(len(texts), ABSENT))[rows] = values
+            if name not in fields:
+                fields[name] = np.full(len(texts), ABSENT)
+            fields[name][rows] = values
     return fields
 
 
@@ -153,8 +155,11 @@ def _cut(match: re.Match[str], characters: np.ndarray) -> dict[str, Integers | i
     words = match.groupdict()
     for name, word in words.items():
         if word and word[0] == "0":
-            digits = characters[:, match.start(name) : match.end(name)].astype(np.int64) - ord("0")
-            fields[name] = digits @ 10 ** np.arange(len(word) - 1, -1, -1, dtype=np.int64)
+            digits = characters[:, match.start(name) : match.end(name)]
+            fields[name] = np.zeros(len(digits), np.int64)
+            for place in digits.T:
+                fields[name] *= 10
+                fields[name] += place - np.uint8(ord("0"))
     if words.get("name"):
         fields["month"] = month_number(words["name"])
     if words.get("roman"):

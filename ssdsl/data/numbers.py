@@ -37,6 +37,7 @@ _FIGURE = {
 _TO_PYTHON = {".": str.maketrans("", "", ",' "), ",": str.maketrans(",", ".", ".' ")}
 _NOT_PLAIN = re.compile(r"[^0-9eE+\-.,\n]")
 _EITHER_WAY = re.compile(r"[+-]?(?:\d+|[1-9]\d{0,2}[.,]\d{3})")
+_BARE = re.compile(r"-?[0-9]{1,40}(?:\.[0-9]{1,40})?")
 _MOST_DIGITS = 14
 
 
@@ -60,7 +61,7 @@ def is_gap(cell: object) -> bool:
 def is_number(cell: object) -> bool:
     if not isinstance(cell, str):
         return isinstance(cell, numbers.Real | Decimal) and cell == cell
-    return bool(_marks_that_suit(cell))
+    return bool(_BARE.fullmatch(cell) or _marks_that_suit(cell))
 
 
 def _marks_that_suit(cell: str) -> list[str]:

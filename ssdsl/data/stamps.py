@@ -48,7 +48,8 @@ def stamps_of(cells: Cells, options: Options) -> tuple[Stamps, Flags]:
         raise bad.among(codes) from None
     kinds = fields["kind"][codes]
     dated = _rows_of_one_kind(kinds, cells, options)
-    column = _Column({name: values[codes[dated]] for name, values in fields.items()}, cells[dated], options)
+    codes = codes[dated]
+    column = _Column({name: values[codes] for name, values in fields.items()}, cells[dated], options)
     try:
         return column.stamps(), dated
     except BadCell as bad:

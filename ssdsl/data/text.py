@@ -96,7 +96,8 @@ def text_grid(content: bytes, origin: str, options: Options) -> Grid:
     delimiter = delimiter or _delimiter(text)
     if delimiter == " ":
         text = re.sub(r"(?m)^ +| +$", "", text)
-    require_size(1, text.count(delimiter) + text.count("\n"), origin)
+    rows = text.count("\n") + 1
+    require_size(rows, round(text.count(delimiter) / rows) + 1, origin)
     flat, widths, lines = _split(text, delimiter, origin)
     width = int(widths.max(initial=0))
     require_size(len(widths), width, origin)
@@ -114,6 +115,8 @@ def _rows(lines: Iterable[str], delimiter: str, strict: bool = False) -> csv._re
 
 def _split(text: str, delimiter: str, origin: str) -> tuple[list[str], np.ndarray, np.ndarray]:
     """All the cells, the number in each row, and the line on which each row begins."""
+    if '"' not in text and delimiter.isascii() and delimiter != " ":
+        return _split_unquoted(text.rstrip("\n") + "\n", delimiter)
     fault = 0
     for strict in (True, False):
         flat: list[str] = []
@@ -134,6 +137,21 @@ def _split(text: str, delimiter: str, origin: str) -> tuple[list[str], np.ndarra
         f"{origin}, line {fault}: a quote is not closed, or a cell has over {csv.field_size_limit():,} characters",
         remedy='close the quote; within quotes, write " as ""',
     )
+
+
+def _split_unquoted(text: str, delimiter: str) -> tuple[list[str], np.ndarray, np.ndarray]:
+    """As the csv module would, without a step for each row."""
+    if delimiter + " " in text or "\n " in text or text.startswith(" "):
+        text = re.sub(f"(?<![^\n{re.escape(delimiter)}]) +", "", text)
+    content = np.frombuffer(text.encode(errors="replace"), np.uint8)
+    ends = np.flatnonzero(content == ord("\n"))
+    widths = np.diff(np.searchsorted(np.flatnonzero(content == ord(delimiter)), ends), prepend=0) + 1
+    if (blank := np.diff(ends, prepend=-1) == 1).any():
+        widths[blank] = 0
+        text = re.sub("\n\n+", "\n", text).lstrip("\n")
+    flat = text.replace("\n", delimiter).split(delimiter)
+    flat.pop()
+    return flat, widths, np.arange(1, len(ends) + 1)
 
 
 def _is_value(cell: str) -> bool:
