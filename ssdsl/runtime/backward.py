@@ -8,10 +8,11 @@ from __future__ import annotations
 
 import math
 
+from ssdsl.runtime.collapse import expand, narrowed
 from ssdsl.runtime.compiling import inlined, routine, step
-from ssdsl.runtime.forward import Record
 from ssdsl.runtime.layout import Floats
 from ssdsl.runtime.moments import TIDY_EVERY, propagate, tidy
+from ssdsl.runtime.opening import SIZE
 from ssdsl.runtime.system import (
     COLUMN,
     MARK,
@@ -33,6 +34,7 @@ from ssdsl.runtime.system import (
 from ssdsl.runtime.tolerances import ABSORBED, COLLINEAR, cleaned
 from ssdsl.runtime.triangle import Triangle, whiten
 from ssdsl.runtime.vectors import Pointer, add, add_rows, address, ahead, assign, clear, dot
+from ssdsl.runtime.work import COLLAPSED, PRESENT, TOP, Record, Work
 
 # The smoother's lines after the first hold what may have cancelled: the variance of each unknown, the largest
 # N[s, s] so far, and the most variance that the unknowns have given each state.
@@ -69,12 +71,9 @@ def _pass_row(system: System, i: int, back: Pointer, line: Pointer, D: float) ->
 @routine
 def run_score(
     system: System,
-    rows: Floats,
+    work: Work,
     triangle: Triangle,
     record: Record,
-    root: Floats,
-    lines: Floats,
-    slopes: Floats,
     varying: Floats,
     data: Floats,
     held: int,
@@ -86,35 +85,63 @@ def run_score(
     of_covariance: Floats,
 ) -> None:
     """Add `sign` times the derivatives of the pass's log likelihood, in which the squares count `weight`^2 times."""
-    whiten(triangle, root, system.columns, held, weight)
-    clear(address(rows), rows.size)
+    slopes, table, end = work.scales[SIZE], system.table, len(data)
+    clear(address(work.rows), work.rows.size)
     clear(address(slopes), len(slopes))
-    split, width, table = system.split, system.width, system.table
-    back, spare, line = address(rows), ahead(address(rows), rows.size // 2), address(lines)
-    trail, present = ahead(address(record.trail), record.trail.size), len(record.variances)
-    for t in range(len(data) - 1, -1, -1):
+    narrow = narrowed(system)
+    for collapsed in range(work.cursor[COLLAPSED] < end, -1, -1):
+        current, begin = (narrow, work.cursor[COLLAPSED]) if collapsed else (system, 0)
+        whiten(triangle, work.root, current.columns, 1, held, weight)
+        if end < len(data):
+            expand(work, system.states, system.split, narrow.columns, system.columns, narrow.width)
+        _score_periods(current, work, record, varying, data, begin, end, sign, slopes, of_varying)
+        end = begin
+    for e in range(len(system.value)):
+        if table[MARK, e] and 0 <= table[REGISTER, e] < ONE:
+            of_constant[table[REGISTER, e]] += sign * slopes[e]
+    _score_start(system, work.root, address(work.rows), sign, of_mean, of_covariance)
+
+
+@step
+def _score_periods(
+    system: System,
+    work: Work,
+    record: Record,
+    varying: Floats,
+    data: Floats,
+    begin: int,
+    end: int,
+    sign: float,
+    slopes: Floats,
+    of_varying: Floats,
+) -> None:
+    """Take the first set of rows [N | r] from before period `end` back to before period `begin`."""
+    split, width, table, root, lines = system.split, system.width, system.table, work.root, work.lines
+    back, spare, line = address(work.rows), ahead(address(work.rows), work.rows.size // 2), address(lines)
+    trail, top, present = address(record.trail), work.cursor[TOP], work.cursor[PRESENT]
+    for t in range(end - 1, begin - 1, -1):
         load_period(system, varying, t)
         for i in range(system.rows - 1, -1, -1):
             if math.isnan(data[t, i]):
                 continue
             present -= 1
-            gain, F, marked = ahead(trail, -width), record.variances[present], 0
+            gain, F, marked = ahead(trail, top - width), record.variances[present], 0
             for e in row_of(system, Z, i):
                 marked += table[MARK, e]
-            trail = ahead(gain, -marked * width)
+            top -= (1 + marked) * width
             if F == 0.0:
                 continue
             D = _weigh_row(system, root, back, gain, F, line)
             _score_row(system, i, root, ahead(line, split), D, slopes)
             _pass_row(system, i, back, line, D)
             if marked:
-                _score_design(system, i, root, back, trail, lines, slopes)
+                _score_design(system, i, root, back, ahead(trail, top), lines, slopes)
         _score_disturbance(system, root, back, slopes)
         propagate(system, T_TRANSPOSED, spare, back, width)
         back, spare = spare, back
         if len(system.kept):
-            trail = ahead(trail, -len(system.kept) * width)
-            _score_transition(system, root, back, spare, trail, lines, slopes)
+            top -= len(system.kept) * width
+            _score_transition(system, root, back, spare, ahead(trail, top), lines, slopes)
         for k in range(len(system.moving)):
             e = system.moving[k]
             if table[MARK, e]:
@@ -122,10 +149,8 @@ def run_score(
                 slopes[e] = 0.0
         if t % TIDY_EVERY == TIDY_EVERY - 1:
             tidy(back, spare, system.states, split, width)
-    for e in range(len(system.value)):
-        if table[MARK, e] and 0 <= table[REGISTER, e] < ONE:
-            of_constant[table[REGISTER, e]] += sign * slopes[e]
-    _score_start(system, root, back, sign, of_mean, of_covariance)
+    assign(address(work.rows), 1.0, back, system.states * width)
+    work.cursor[TOP], work.cursor[PRESENT] = top, present
 
 
 @inlined
@@ -208,12 +233,9 @@ def _score_start(
 @routine
 def run_smoother(
     system: System,
-    rows: Floats,
+    work: Work,
     triangle: Triangle,
     record: Record,
-    root: Floats,
-    lines: Floats,
-    peaks: Floats,
     varying: Floats,
     data: Floats,
     variances: bool,
@@ -221,7 +243,9 @@ def run_smoother(
     of_states: Floats,
 ) -> None:
     """Turn the record's output into smoothed means and variances, and fill the auxiliary residuals unless empty."""
-    whiten(triangle, root, system.columns, 0, 1.0)
+    rows, root, lines, peaks = work.rows, work.root, work.lines, work.peaks
+    whiten(triangle, root, system.columns, 1, 0, 1.0)
+    clear(address(lines), lines.size)
     clear(address(rows), rows.size)
     split, width = system.split, system.width
     back, spare, line = address(rows), ahead(address(rows), rows.size // 2), address(lines)

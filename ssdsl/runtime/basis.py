@@ -28,7 +28,7 @@ def solve_basis(T: Floats, support: Flags, feedback: bool) -> Floats:
             for n in range(len(T)):
                 B[n] = _dominant(T[n], support[n])
         roots = T[:, :count, :count] + T[:, :count, count:] @ B
-        inverse = np.linalg.inv(roots)
+        inverse = np.linalg.inv(roots).astype(np.float64, copy=False)
     except np.linalg.LinAlgError:
         return B + np.nan
     residual = T[:, count:, :count] + T[:, count:, count:] @ B - B @ roots

@@ -14,9 +14,10 @@ from ssdsl.runtime.likelihood import Evaluation, Likelihood, design_moves, ident
 from ssdsl.runtime.opening import ALWAYS, SPARING
 from ssdsl.runtime.simulation import simulate_path
 from ssdsl.runtime.start import Start, Starter
-from ssdsl.runtime.sweep import Sweep, Totals
+from ssdsl.runtime.sweep import Sweep
 from ssdsl.runtime.system import NO_READOUT, joined, pack, stacked
 from ssdsl.runtime.triangle import null_directions
+from ssdsl.runtime.work import Totals
 
 __all__ = ["Engine", "Evaluation", "Inadmissible", "Screening"]
 

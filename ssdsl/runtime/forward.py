@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
 
+from ssdsl.runtime.collapse import collapse, narrowed
 from ssdsl.runtime.compiling import inlined, routine, step
-from ssdsl.runtime.layout import Flags, Floats
+from ssdsl.runtime.layout import Floats
 from ssdsl.runtime.magnitudes import find_sizes, note_prediction, note_update
 from ssdsl.runtime.moments import TIDY_EVERY, combine, propagate, tidy
 from ssdsl.runtime.opening import SIZE, measure, open_state
@@ -28,33 +28,30 @@ from ssdsl.runtime.system import (
 )
 from ssdsl.runtime.tolerances import COLLINEAR_EXACT, EXACT_VARIANCE, KNOWN_VARIANCE, cleaned
 from ssdsl.runtime.triangle import Triangle, absorb, absorb_carefully, resolve
-from ssdsl.runtime.vectors import Pointer, add, address, ahead, assign, clear, raise_to_squares
+from ssdsl.runtime.vectors import Pointer, add, address, ahead, assign, clear, line, raise_to_squares
+from ssdsl.runtime.work import (
+    COLLAPSED,
+    EMPTY,
+    EXACT,
+    GAIN,
+    IMPOSSIBLE,
+    INNOVATION_COUNT,
+    LOG_DETERMINANT,
+    PEAK,
+    PRESENT,
+    RECENT,
+    REDUCED,
+    SIZES,
+    SKIPPED,
+    SQUARES,
+    TOP,
+    Record,
+    Work,
+)
 
-# What a pass records, as bits. TRAIL: what a backward pass needs. RESUME: begin from the triangle as it stands.
-TRAIL, INNOVATIONS, FILTERED, RESUME = 1, 2, 4, 8
-# The lines of `Work.lines`. RECENT and PEAK are each state's variance before rows reduced it: this period, and ever.
-GAIN, REDUCED, SIZES, RECENT, PEAK = range(5)
-LINES = 5
-# The elements of `Work.totals`; see `sweep.Totals`.
-LOG_DETERMINANT, SQUARES, COUNT, EMPTY, EXACT, SKIPPED, IMPOSSIBLE = range(7)
-TOTALS = 7
-
-
-class Work(NamedTuple):
-    rows: Floats  # two sets of rows [P | A], used in turn
-    peaks: Floats  # see `magnitudes`
-    lines: Floats
-    scales: Floats  # see `opening`
-    used: Flags  # the rows that are ever present
-    totals: Floats
-
-
-class Record(NamedTuple):
-    """What a pass leaves behind. Arrays that are not wanted are empty."""
-
-    trail: Floats  # a stack of rows as wide as [P | A], which the backward pass takes off in reverse
-    variances: Floats  # F of each present row, given the unknowns
-    output: Floats  # (2, periods, rows or series)
+# What a pass does, as bits. TRAIL: record what a backward pass needs. RESUME: begin from the triangle as it stands.
+# COLLAPSE: the starts may be folded into P, since only the likelihood and its score are wanted.
+TRAIL, INNOVATIONS, FILTERED, RESUME, COLLAPSE = 1, 2, 4, 8, 16
 
 
 @routine
@@ -78,40 +75,68 @@ def run_filter(
         return False
     open_state(system, work.rows, mean, covariance, work.used, work.scales, amount)
     _reset(work, triangle, wanted & RESUME != 0)
+    periods, starts, begin = len(data), system.columns - system.first_start, 0
+    work.cursor[TOP], work.cursor[PRESENT], work.cursor[COLLAPSED] = 0, 0, periods
+    end = starts // max(system.rows, 1) + 3 if wanted & COLLAPSE and starts else periods
+    while begin < periods:
+        if 2 * end + starts > periods:  # too late for a collapse to repay its cost
+            end = periods
+        if not _filter_periods(system, work, triangle, record, varying, data, begin, end, noiseless, wanted):
+            return False
+        begin, end = end, end + end // 2 + 1
+        narrow = narrowed(system)
+        if begin < periods and collapse(work, triangle, system.states, system.split, narrow.columns, narrow.width):
+            system, end, work.cursor[COLLAPSED] = narrow, periods, begin
+    return True
+
+
+@step
+def _filter_periods(
+    system: System,
+    work: Work,
+    triangle: Triangle,
+    record: Record,
+    varying: Floats,
+    data: Floats,
+    begin: int,
+    end: int,
+    noiseless: bool,
+    wanted: int,
+) -> bool:
+    """Take the first set of rows from before period `begin` to before period `end`."""
     states, split, width, totals = system.states, system.split, system.width, work.totals
     watching = split > 0 and (noiseless or system.series > 0)
     state, spare = address(work.rows), ahead(address(work.rows), work.rows.size // 2)
-    trail, present = address(record.trail), 0
+    trail, top, present = address(record.trail), work.cursor[TOP], work.cursor[PRESENT]
     product, squares, count = 1.0, 0.0, 0
     doubtful = system.columns  # the columns up to the last whose magnitudes still matter
-    for t in range(len(data)):
+    for t in range(begin, end):
         load_period(system, varying, t)
         while doubtful and not system.series and (doubtful == 1 or triangle.D[doubtful - 1] < math.inf):
             doubtful -= 1
         if wanted & TRAIL:
             for k in range(len(system.kept)):
-                assign(trail, 1.0, ahead(state, system.kept[k] * width), width)
-                trail = ahead(trail, width)
+                assign(ahead(trail, top), 1.0, ahead(state, system.kept[k] * width), width)
+                top += width
         _predict(system, work, spare, state, watching)
         state, spare = spare, state
-        if t % TIDY_EVERY == TIDY_EVERY - 1:
-            tidy(state, spare, states, split, width)
         if doubtful:
             note_prediction(system, work.peaks, state, spare, doubtful)
+        if t % TIDY_EVERY == TIDY_EVERY - 1:
+            tidy(state, spare, states, split, width)
         for i in range(system.rows):
             if math.isnan(data[t, i]):
                 continue
-            gain = ahead(address(work.lines), GAIN * width)
+            gain, x = line(work.lines, GAIN), line(work.lines, REDUCED)
             if wanted & TRAIL:
-                trail = _keep_marked(system, i, state, trail)
-                gain, trail = trail, ahead(trail, width)
+                top += _keep_marked(system, i, state, ahead(trail, top)) + width
+                gain = ahead(trail, top - width)
             F, noise = _observe(system, work, i, data[t, i], state, gain)
             if F < 0.0:
                 return False
             if wanted & TRAIL:
                 record.variances[present] = F
                 present += 1
-            x = ahead(address(work.lines), REDUCED * width)
             assign(x, 1.0, ahead(gain, split), width - split)
             if F == 0.0 or totals[EMPTY] > 0.0:
                 f, filled = _absorb_doubtful(system, work, triangle, i, data[t, i], state, F)
@@ -129,14 +154,18 @@ def run_filter(
                     product = 1.0
             if split and F != 0.0:
                 if doubtful:
-                    note_update(system, work.peaks, i, gain, F, address(work.lines[SIZES]), doubtful)
+                    note_update(system, work.peaks, i, gain, F, line(work.lines, SIZES), doubtful)
                 if watching:
                     _amplify(system, work, i, gain, F)
                 _update(system, work, state, gain, F, noise == 0.0)
         if system.series:
-            trail = _read(system, work, triangle, record, t, state, trail, wanted)
+            _read(system, work, triangle, record, t, state, ahead(trail, top), wanted)
+            top += system.series * width if wanted & TRAIL else 0
+    assign(address(work.rows), 1.0, state, states * width)
+    work.cursor[TOP], work.cursor[PRESENT] = top, present
     totals[LOG_DETERMINANT] += math.log(product)
-    totals[SQUARES], totals[COUNT] = squares, count
+    totals[SQUARES] += squares
+    totals[INNOVATION_COUNT] += count
     return True
 
 
@@ -144,7 +173,7 @@ def run_filter(
 def _reset(work: Work, triangle: Triangle, resume: bool) -> None:
     clear(address(work.peaks), work.peaks.size)
     clear(address(work.lines), work.lines.size)
-    for k in range(TOTALS):
+    for k in range(len(work.totals)):
         work.totals[k] = 0.0
     for j in range(1, len(triangle.D)):
         if not resume:
@@ -155,7 +184,7 @@ def _reset(work: Work, triangle: Triangle, resume: bool) -> None:
 @inlined
 def _predict(system: System, work: Work, new: Pointer, old: Pointer, watching: bool) -> None:
     width, table = system.width, system.table
-    recent, peak = ahead(address(work.lines), RECENT * width), ahead(address(work.lines), PEAK * width)
+    recent, peak = line(work.lines, RECENT), line(work.lines, PEAK)
     if watching:
         for s in range(system.states):
             total = 0.0
@@ -187,12 +216,14 @@ def _wipe(system: System, state: Pointer, s: int) -> None:
 
 
 @inlined
-def _keep_marked(system: System, i: int, state: Pointer, trail: Pointer) -> Pointer:
+def _keep_marked(system: System, i: int, state: Pointer, trail: Pointer) -> int:
+    """Copy the rows that the marked entries of z name, and return the number of floats."""
+    size = 0
     for e in row_of(system, Z, i):
         if system.table[MARK, e]:
-            assign(trail, 1.0, ahead(state, system.table[COLUMN, e] * system.width), system.width)
-            trail = ahead(trail, system.width)
-    return trail
+            assign(ahead(trail, size), 1.0, ahead(state, system.table[COLUMN, e] * system.width), system.width)
+            size += system.width
+    return size
 
 
 @inlined
@@ -209,10 +240,10 @@ def _project(system: System, i: int, state: Pointer, gain: Pointer) -> float:
 
 
 @inlined
-def _cancelled(system: System, work: Work, i: int, line: int) -> float:
+def _cancelled(system: System, work: Work, i: int, kind: int) -> float:
     total = 0.0
     for e in row_of(system, Z, i):
-        total += system.value[e] * system.value[e] * work.lines[line, system.table[COLUMN, e]]
+        total += system.value[e] * system.value[e] * work.lines[kind, system.table[COLUMN, e]]
     return total
 
 
@@ -232,7 +263,7 @@ def _observe(system: System, work: Work, i: int, datum: float, state: Pointer, g
 @inlined
 def _amplify(system: System, work: Work, i: int, gain: Pointer, F: float) -> None:
     """The rounding error in F reaches each state's variance through the square of its gain."""
-    recent, peak = ahead(address(work.lines), RECENT * system.width), ahead(address(work.lines), PEAK * system.width)
+    recent, peak = line(work.lines, RECENT), line(work.lines, PEAK)
     factor = _cancelled(system, work, i, RECENT) / F / F
     raise_to_squares(recent, factor, gain, system.split)
     raise_to_squares(peak, factor, gain, system.split)
@@ -256,7 +287,7 @@ def _absorb_doubtful(
     system: System, work: Work, triangle: Triangle, i: int, datum: float, state: Pointer, F: float
 ) -> tuple[float, bool]:
     """Absorb a row that may fill a pivot or be redundant, and count what it was."""
-    x, sizes = address(work.lines[REDUCED]), address(work.lines[SIZES])
+    x, sizes = line(work.lines, REDUCED), line(work.lines, SIZES)
     find_sizes(system, work.peaks, i, state, sizes)
     sizes[0] += datum * datum
     f, filled = absorb_carefully(
@@ -275,19 +306,18 @@ def _absorb_doubtful(
 @step
 def _read(
     system: System, work: Work, triangle: Triangle, record: Record, t: int, state: Pointer, trail: Pointer, wanted: int
-) -> Pointer:
+) -> None:
     """Record the readout at the end of a period: its filtered moments, or what the smoother needs."""
     for k in range(system.series):
         i = system.rows + k
-        gain = trail if wanted & TRAIL else ahead(address(work.lines), GAIN * system.width)
+        gain = trail if wanted & TRAIL else line(work.lines, GAIN)
         variance, cancelled = _project(system, i, state, gain), _cancelled(system, work, i, RECENT)
         if wanted & TRAIL:
             record.output[0, t, k], record.output[1, t, k] = cancelled, variance
             trail = ahead(trail, system.width)
         elif wanted & FILTERED:
-            x, sizes = ahead(gain, system.split), address(work.lines[SIZES])
+            x, sizes = ahead(gain, system.split), line(work.lines, SIZES)
             find_sizes(system, work.peaks, i, state, sizes)
             unknown = resolve(triangle, x, sizes, cancelled, system.columns)
             if unknown < math.inf:
                 record.output[0, t, k], record.output[1, t, k] = x[0], cleaned(variance, cancelled) + unknown
-    return trail

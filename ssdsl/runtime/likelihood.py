@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ssdsl.runtime.forward import INNOVATIONS, RESUME, TRAIL
+from ssdsl.runtime.forward import COLLAPSE, INNOVATIONS, RESUME, TRAIL
 from ssdsl.runtime.graphs import flags_at, reachable
 from ssdsl.runtime.layout import Flags, Floats, Integers, Layout, Live, Values
 from ssdsl.runtime.opening import ALWAYS, AMPLE, SEEN
@@ -71,11 +71,11 @@ class Likelihood:
         if lifted is None:
             return OUTSIDE
         plan, wanted, amount = self._plan(lifted), TRAIL if score else 0, AMPLE
-        joint = plan.joint.filter(values, start, wanted)
+        joint = plan.joint.filter(values, start, wanted | COLLAPSE)
         if score and joint is not None and joint.exact:
             # An exact row's pull on the likelihood is seen only if the unknowns that it fixes have some variance.
             plan, amount = plan if self.kind == "profile" else self._plan(tuple(range(self.layout.coefs))), ALWAYS
-            joint = plan.joint.filter(values, start, wanted, amount)
+            joint = plan.joint.filter(values, start, wanted | COLLAPSE, amount)
         if joint is None or joint.empty or joint.impossible:
             return OUTSIDE
 
@@ -83,7 +83,7 @@ class Likelihood:
         passes, held = [(plan.joint, 1.0)], plan.held
         if self.conditional:
             alone = plan.alone_like_joint(values, start, amount) if joint.skipped else plan.alone
-            totals = alone.filter(values, start, wanted, amount)
+            totals = alone.filter(values, start, wanted | COLLAPSE, amount)
             if totals is None or totals.impossible:
                 return OUTSIDE
             log_determinant, squares, count = (a - b for a, b in zip(joint[:3], totals[:3], strict=True))
@@ -135,7 +135,7 @@ class Likelihood:
 
     @cached_property
     def _gauge(self) -> tuple[Sweep, Integers, Integers]:
-        """A pass of no periods that only finds the observations' scales; the variances that identities see; their states."""
+        """An empty pass that finds the observations' scales, and the variances that identities see, by state."""
         layout, T, Q, Z = self.layout, self.layout.transition, self.layout.disturbance, self.layout.design
         sweep = Sweep(pack(layout, (), ()), self.data[:0])
         sweep.work.used[:] = used_rows(self.observations)

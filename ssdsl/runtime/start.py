@@ -196,7 +196,7 @@ class _Stack:
                 of_map += slopes @ _transposed(term)
             # J T [I; B] = 0 defines B, so dB roots = quotient dB + J dT [I; B].
             B = -J[:, :, :count]
-            inverse = _transposed(np.linalg.inv(T[:, :count, :count] + T[:, :count, count:] @ B))
+            inverse = _transposed(np.linalg.inv(T[:, :count, :count] + T[:, :count, count:] @ B).astype(np.float64))
             of_basis = of_start.mean.take(self._at_basis) - of_map[:, :, :count]
             implied = solve_stein(_transposed(self._T), of_basis, inverse) @ inverse
             of_whole[:, :, :count] += implied

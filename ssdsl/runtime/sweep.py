@@ -2,33 +2,21 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 import numpy as np
 
-from ssdsl.runtime import forward
 from ssdsl.runtime.backward import run_score, run_smoother
 from ssdsl.runtime.compiling import routine
-from ssdsl.runtime.forward import FILTERED, INNOVATIONS, TRAIL, Record, Work, run_filter
+from ssdsl.runtime.forward import FILTERED, INNOVATIONS, TRAIL, run_filter
 from ssdsl.runtime.layout import Floats, Integers, Values
 from ssdsl.runtime.opening import AMPLE
 from ssdsl.runtime.start import Start
 from ssdsl.runtime.system import MARK, ROW, System, Z
 from ssdsl.runtime.triangle import new_triangle, whiten
-from ssdsl.runtime.vectors import aligned_zeros, padded
+from ssdsl.runtime.vectors import aligned_zeros
+from ssdsl.runtime.work import Record, Totals, new_work
 
 NOTHING = np.zeros((0, 0))
 _NO_RECORD = Record(NOTHING, np.zeros(0), np.zeros((2, 0, 0)))
-
-
-class Totals(NamedTuple):
-    log_determinant: float  # of the rows' variances and of what they say about the unknowns
-    squares: float
-    innovations: float  # rows that neither filled a pivot nor were redundant
-    empty: float  # pivots that no row filled
-    exact: float  # rows without variance that restrict the unknowns
-    skipped: float  # identities that earlier rows imply
-    impossible: float  # observations that earlier rows imply, and identities that they contradict
 
 
 def count_present(data: Floats) -> Integers:
@@ -48,21 +36,10 @@ def _count(data: Floats, counts: Integers) -> None:
 class Sweep:
     def __init__(self, system: System, data: Floats) -> None:
         self.system, self.data = system, data
-        height, length = padded(max(system.states, 1)), system.width - system.split
         self._present = count_present(data)
-        self.work = Work(
-            rows=aligned_zeros(2 * height, system.width),
-            peaks=aligned_zeros(2 * height, length),
-            lines=aligned_zeros(forward.LINES, system.width),
-            scales=np.zeros((3, max(height, len(system.value)))),
-            used=self._present > 0,
-            totals=np.zeros(forward.TOTALS),
-        )
+        self.work = new_work(system, self._present > 0)
         self.triangle = new_triangle(system.columns)
-        self.root = aligned_zeros(length, length)
         self.record = _NO_RECORD
-        self._lines = aligned_zeros(height, system.width)
-        self._slopes = np.zeros(padded(len(system.value)))
 
     def filter(self, values: Values, start: Start, wanted: int = 0, amount: int = AMPLE) -> Totals | None:
         """Run the filter; None if a variance is negative or an entry is not a number."""
@@ -79,16 +56,15 @@ class Sweep:
 
     def add_score(self, values: Values, held: int, weight: float, sign: float, score: Values, of_start: Start) -> None:
         """After a filter that left a trail; see `run_score`."""
-        arrays = self.work.rows, self.triangle, self.record, self.root, self._lines, self._slopes
-        run_score(self.system, *arrays, values.varying, self.data, held, weight, sign, *score, *of_start)
+        arguments = self.system, self.work, self.triangle, self.record, values.varying, self.data
+        run_score(*arguments, held, weight, sign, *score, *of_start)
 
     def smooth(
         self, values: Values, variances: bool, of_rows: Floats = NOTHING, of_states: Floats = NOTHING
     ) -> tuple[Floats, Floats]:
         """After a filter that left a trail: the readout's moments, with undetermined unknowns held at 0."""
-        self._lines[:] = 0.0
-        arrays = self.work.rows, self.triangle, self.record, self.root, self._lines, self.work.peaks
-        run_smoother(self.system, *arrays, values.varying, self.data, bool(variances), of_rows, of_states)
+        arguments = self.system, self.work, self.triangle, self.record, values.varying, self.data
+        run_smoother(*arguments, bool(variances), of_rows, of_states)
         return self.record.output[0], self.record.output[1]
 
     def present(self) -> int:
@@ -98,8 +74,8 @@ class Sweep:
     def whitened(self) -> Floats:
         """After a filter: w as a function of (1, independent standard normals)."""
         columns = self.system.columns
-        whiten(self.triangle, self.root, columns, 0, 1.0)
-        return self.root[:columns, :columns].copy()
+        whiten(self.triangle, self.work.root, columns, 1, 0, 1.0)
+        return self.work.root[:columns, :columns].copy()
 
     def _new_trail(self) -> Record:
         system = self.system

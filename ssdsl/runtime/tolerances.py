@@ -19,6 +19,8 @@ ABSORBED = 1e-9
 # Identities' terms cancel in the score, and nothing is left of it if their variance is tiny. So the score is taken
 # where each variance that they see, summed twice over the sample, is at least this share of what observations resolve.
 NUDGE = 1e-7
+# Starts are folded into P once no state's variance from them exceeds this multiple of what rows can resolve.
+COLLAPSIBLE = 1e3
 # A root counts as inside the unit circle if this many squarings make it vanish: about 1 - 1e-12 or less.
 SQUARINGS = 46
 

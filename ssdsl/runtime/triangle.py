@@ -17,7 +17,7 @@ import numpy as np
 from ssdsl.runtime.compiling import inlined, routine, step
 from ssdsl.runtime.layout import Floats
 from ssdsl.runtime.tolerances import COLLINEAR, COLLINEAR_EXACT, FIRM
-from ssdsl.runtime.vectors import Pointer, add, address, ahead, aligned_zeros, assign, clear, padded, rotate
+from ssdsl.runtime.vectors import LANES, Pointer, add, address, ahead, aligned_zeros, assign, clear, padded, rotate
 
 
 class Triangle(NamedTuple):
@@ -113,17 +113,19 @@ def resolve(triangle: Triangle, x: Pointer, sizes: Pointer, scale: float, column
 
 
 @routine
-def whiten(triangle: Triangle, root: Floats, columns: int, held: int, weight: float) -> None:
+def whiten(triangle: Triangle, root: Floats, columns: int, given: int, held: int, weight: float) -> None:
     """Fill the lower triangular `root` so that w = root (1, independent standard normals), given the rows.
 
-    The mean is taken times `weight`. Unknowns 1..held stay at their estimates, and empty pivots at 0.
+    The first `given` elements of w stand for themselves, times `weight`. Unknowns 1..held stay at their estimates,
+    and empty pivots at 0. The rows of the result are padded to the next multiple of LANES, whatever root's shape.
     """
-    stride = len(root)
+    stride = (columns + LANES - 1) // LANES * LANES
     clear(address(root), stride * stride)
-    root[0, 0] = weight
-    for j in range(1, columns):
-        if triangle.D[j] < math.inf:
-            row = ahead(address(root), j * stride)
+    for j in range(columns):
+        row = ahead(address(root), j * stride)
+        if j < given:
+            row[j] = weight
+        elif triangle.D[j] < math.inf:
             for k in range(j):
                 add(row, -triangle.R[j, k], ahead(address(root), k * stride), k + 1)
             if j > held:

@@ -7,7 +7,8 @@ These functions exist only inside kernels, and check no bounds.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -46,8 +47,24 @@ class _Code:
     def __init__(self, builder: Any) -> None:
         self.builder = builder
 
-    def chunks(self, length: Any) -> Any:
-        return cgutils.for_range_slice(self.builder, length.type(0), length, length.type(LANES))
+    @contextmanager
+    def chunks(self, length: Any) -> Iterator[Any]:
+        """A loop over 0, LANES, ... below the length, which the optimiser is told not to unroll."""
+        builder = self.builder
+        before, body, after = builder.block, builder.append_basic_block(), builder.append_basic_block()
+        builder.cbranch(builder.icmp_signed(">", length, length.type(0)), body, after)
+        builder.position_at_end(body)
+        index = builder.phi(length.type)
+        index.add_incoming(length.type(0), before)
+        yield index
+        following = builder.add(index, length.type(LANES), flags=["nsw"])
+        index.add_incoming(following, builder.block)
+        branch = builder.cbranch(builder.icmp_signed("<", following, length), body, after)
+        hint = builder.module.add_metadata(["llvm.loop.unroll.disable"])
+        loop = ir.MDValue(builder.module, [], str(len(builder.module.metadata)))
+        loop.operands = (loop, hint)  # LLVM knows a loop's description by its reference to itself.
+        branch.set_metadata("llvm.loop", loop)
+        builder.position_at_end(after)
 
     def rows(self, first: Any, stride: Any) -> list[Any]:
         return [self.builder.gep(first, [self.builder.mul(stride, stride.type(k))]) for k in range(LANES)]
@@ -96,6 +113,17 @@ def address(typing: Any, array: Any) -> Any:
 
 
 @intrinsic
+def line(typing: Any, array: Any, index: Any) -> Any:
+    """The address of a row of a contiguous matrix."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        matrix = context.make_array(array)(context, builder, arguments[0])
+        return builder.gep(matrix.data, [builder.mul(arguments[1], builder.extract_value(matrix.shape, 1))])
+
+    return _POINTER(array, types.int64), generate
+
+
+@intrinsic
 def ahead(typing: Any, pointer: Any, count: Any) -> Any:
     return _typed("pi", lambda code, pointer, count: code.builder.gep(pointer, [count]), _POINTER)
 
@@ -103,7 +131,7 @@ def ahead(typing: Any, pointer: Any, count: Any) -> Any:
 @intrinsic
 def clear(typing: Any, target: Any, length: Any) -> Any:
     def emit(code: _Code, target: Any, length: Any) -> None:
-        with code.chunks(length) as (k, _):
+        with code.chunks(length) as k:
             code.store(_VECTOR([0.0] * LANES), target, k)
 
     return _typed("pi", emit)
@@ -115,7 +143,7 @@ def assign(typing: Any, target: Any, factor: Any, source: Any, length: Any) -> A
 
     def emit(code: _Code, target: Any, factor: Any, source: Any, length: Any) -> None:
         factor = code.spread(factor)
-        with code.chunks(length) as (k, _):
+        with code.chunks(length) as k:
             code.store(code.times(factor, code.load(source, k)), target, k)
 
     return _typed("pfpi", emit)
@@ -127,7 +155,7 @@ def add(typing: Any, target: Any, factor: Any, source: Any, length: Any) -> Any:
 
     def emit(code: _Code, target: Any, factor: Any, source: Any, length: Any) -> None:
         factor = code.spread(factor)
-        with code.chunks(length) as (k, _):
+        with code.chunks(length) as k:
             code.store(code.plus(code.load(target, k), code.times(factor, code.load(source, k))), target, k)
 
     return _typed("pfpi", emit)
@@ -139,10 +167,10 @@ def add_rows(typing: Any, target: Any, factors: Any, source: Any, stride: Any, c
 
     def emit(code: _Code, target: Any, factors: Any, source: Any, stride: Any, count: Any, length: Any) -> None:
         builder = code.builder
-        with code.chunks(count) as (first, _):
+        with code.chunks(count) as first:
             rows = code.rows(builder.gep(source, [builder.mul(first, stride)]), stride)
             weights = [code.spread(builder.load(p)) for p in code.rows(builder.gep(factors, [first]), first.type(1))]
-            with code.chunks(length) as (k, _):
+            with code.chunks(length) as k:
                 total = code.times(weights[0], code.load(rows[0], k))
                 for weight, row in zip(weights[1:], rows[1:], strict=True):
                     total = code.plus(total, code.times(weight, code.load(row, k)))
@@ -156,7 +184,7 @@ def dot(typing: Any, left: Any, right: Any, length: Any) -> Any:
     def emit(code: _Code, left: Any, right: Any, length: Any) -> Any:
         builder = code.builder
         total = cgutils.alloca_once_value(builder, _VECTOR([0.0] * LANES))
-        with code.chunks(length) as (k, _):
+        with code.chunks(length) as k:
             builder.store(code.plus(builder.load(total), code.times(code.load(left, k), code.load(right, k))), total)
         a, b, c, d = (builder.extract_element(builder.load(total), ir.IntType(32)(k)) for k in range(LANES))
         return builder.fadd(builder.fadd(a, c), builder.fadd(b, d))
@@ -170,7 +198,7 @@ def rotate(typing: Any, pivot: Any, row: Any, keep: Any, take: Any, give: Any, l
 
     def emit(code: _Code, pivot: Any, row: Any, keep: Any, take: Any, give: Any, length: Any) -> None:
         keep, take, give = code.spread(keep), code.spread(take), code.spread(give)
-        with code.chunks(length) as (k, _):
+        with code.chunks(length) as k:
             old, new = code.load(pivot, k), code.load(row, k)
             code.store(code.plus(new, code.times(give, old)), row, k)
             code.store(code.plus(code.times(keep, old), code.times(take, new)), pivot, k)
@@ -181,7 +209,7 @@ def rotate(typing: Any, pivot: Any, row: Any, keep: Any, take: Any, give: Any, l
 def _raising(squared: bool) -> Any:
     def emit(code: _Code, target: Any, factor: Any, source: Any, length: Any) -> None:
         factor = code.spread(factor)
-        with code.chunks(length) as (k, _):
+        with code.chunks(length) as k:
             old, given = code.load(target, k), code.load(source, k)
             new = code.times(factor, given)
             new = code.times(new, given) if squared else new
@@ -209,7 +237,7 @@ def flush(typing: Any, target: Any, limit: Any, length: Any) -> Any:
     def emit(code: _Code, target: Any, limit: Any, length: Any) -> None:
         builder = code.builder
         upper, lower = code.spread(limit), code.spread(builder.fneg(limit))
-        with code.chunks(length) as (k, _):
+        with code.chunks(length) as k:
             old = code.load(target, k)
             tiny = builder.and_(builder.fcmp_ordered("<", old, upper), builder.fcmp_ordered(">", old, lower))
             code.store(builder.select(tiny, _VECTOR([0.0] * LANES), old), target, k)
@@ -223,7 +251,7 @@ def transpose(typing: Any, target: Any, source: Any, stride: Any, size: Any) -> 
 
     def emit(code: _Code, target: Any, source: Any, stride: Any, size: Any) -> None:
         builder = code.builder
-        with code.chunks(size) as (i, _), code.chunks(size) as (j, _):
+        with code.chunks(size) as i, code.chunks(size) as j:
             a, b, c, d = (code.load(p, i) for p in code.rows(builder.gep(source, [builder.mul(j, stride)]), stride))
             pairs = [(code.shuffle(a, b, lanes), code.shuffle(c, d, lanes)) for lanes in ([0, 4, 2, 6], [1, 5, 3, 7])]
             columns = [code.shuffle(*pair, lanes) for lanes in ([0, 1, 4, 5], [2, 3, 6, 7]) for pair in pairs]
