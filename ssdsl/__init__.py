@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from ssdsl.model import Model
     from ssdsl.results.estimates import Estimates
     from ssdsl.results.fit import Fit
+    from ssdsl.results.storage import load_fit
 
 __version__ = "0.1.0"
 __all__ = [
@@ -30,6 +31,7 @@ __all__ = [
     "UserError",
     "build",
     "load",
+    "load_fit",
     "load_ipython_extension",
     "parse",
     "read",
@@ -41,6 +43,7 @@ _HOMES = {
     "Fit": "results.fit",
     "Model": "model",
     "load": "loading",
+    "load_fit": "results.storage",
     "load_ipython_extension": "language.magic",
     "parse": "loading",
     "read": "data.options",

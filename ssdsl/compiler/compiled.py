@@ -22,7 +22,19 @@ from ssdsl.compiler.restrictions import restrict
 from ssdsl.compiler.roots import diffuse_states
 from ssdsl.compiler.scope import Place
 from ssdsl.compiler.states import System, build_system, reachable
-from ssdsl.compiler.symbols import Atom, Coef, Input, Label, Param, Series, Shock, atom_order, atoms_in, atoms_of
+from ssdsl.compiler.symbols import (
+    Atom,
+    Coef,
+    Input,
+    Label,
+    Param,
+    Series,
+    Shock,
+    atom_order,
+    atoms_in,
+    atoms_of,
+    by_family,
+)
 from ssdsl.errors import ModelError, closest
 from ssdsl.language import syntax
 from ssdsl.language.parser import parse_expression
@@ -151,7 +163,8 @@ class Plan:
     @cached_property
     def quantities(self) -> dict[Label, Expr]:
         """Everything that `fit.params` reports, in terms of what is estimated or held."""
-        return {label: self.unknowns.expression(value) for label, value in self.compiled.program.quantities.items()}
+        written = self.compiled.program.quantities
+        return {label: self.unknowns.expression(written[label]) for label in by_family(written)}
 
 
 def ordered_rows(dynamics: Dynamics, coarseness: Callable[[Row], int]) -> tuple[Row, ...]:

@@ -25,6 +25,7 @@ from ssdsl.compiler.symbols import (
     Signal,
     Total,
     atoms_of,
+    by_family,
     mentions,
     shifted,
     substituted,
@@ -139,7 +140,8 @@ def analyse(program: Program) -> Dynamics:
     _add_rows(dynamics, definitions)
     _add_starts(dynamics)
     known = {*dynamics.solved, *transforms.views}
-    dynamics.reported = [label for label in program.series if label in known and not label.hidden]
+    named = [label for label in program.series if label in known and not label.hidden]
+    dynamics.reported = sorted(by_family(named), key=lambda label: label not in program.columns)
     _check_distinct_names(dynamics)
     return dynamics
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+
 from ssdsl.compiler import references
 from ssdsl.compiler.compiled import Compiled, depth_limited
 from ssdsl.compiler.covariance import Members
@@ -13,6 +15,7 @@ from ssdsl.language import syntax
 
 STAND_INS = ("1", "2", "3")
 _MOST_EXPANDED = 24
+_MOST_SHOWN = 6
 
 
 def listed_members(document: Document, constants: dict[str, float] | None = None) -> dict[str, Members]:
@@ -27,6 +30,21 @@ def stand_ins(document: Document) -> dict[str, Members]:
     members: dict[str, Members] = {index.names[0].name: STAND_INS for index in document.indexes() if not index.members}
     wide = {name: listed for name, listed in listed_members(document).items() if len(listed) > _MOST_EXPANDED}
     return members | {name: listed[: len(STAND_INS)] for name, listed in wide.items()}
+
+
+def shown_members(document: Document, found: Mapping[str, Members]) -> tuple[dict[str, Members], list[str]]:
+    """Members for printing a model, and notes on those that are not the real ones. `found` are the data's."""
+    members, notes, listed = dict(found), [], listed_members(document)
+    for index in document.indexes():
+        name = index.names[0].name
+        real = found.get(name, listed.get(name))
+        if real is None:
+            members[name] = STAND_INS
+            notes.append(f"the members of '{name}' come from the data; {', '.join(STAND_INS)} stand in for them")
+        elif len(real) > _MOST_SHOWN and not names_members(document):
+            members[name] = real[: len(STAND_INS)]
+            notes.append(f"written out for the first {len(STAND_INS)} of the {len(real):,} members of '{name}'")
+    return members, notes
 
 
 def preview(document: Document) -> Compiled | None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from functools import lru_cache
 from typing import Any, NamedTuple, TypeVar
 
@@ -21,6 +22,17 @@ class Label(NamedTuple):
     @property
     def hidden(self) -> bool:
         return "._" in self.name
+
+
+def by_family(labels: Iterable[Label]) -> list[Label]:
+    """In order of appearance, but with the members of a name together, and parts after what they are part of."""
+    ranks: dict[str, int] = {}
+
+    def rank(label: Label) -> tuple[int, int]:
+        root = ranks.setdefault(label.name.partition(".")[0], len(ranks))
+        return root, ranks.setdefault(label.name, len(ranks))
+
+    return sorted(labels, key=rank)
 
 
 class Atom(sympy.Symbol):

@@ -74,6 +74,11 @@ class Estimates:
             }
         )
 
+    def _labelled_frame(self) -> pd.DataFrame:
+        """`to_frame` with the dates as text, which pandas has none for where periods are half-years."""
+        labels = [self._calendar.label(position) for position in range(self._calendar.length)]
+        return self.to_frame().assign(date=np.tile(np.array(labels, dtype=object), len(self._names)))
+
     def _own_units(self, values: Floats) -> Floats:
         values = values.copy()
         for place, function in self._band.outer.items():

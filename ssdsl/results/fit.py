@@ -33,6 +33,7 @@ class Fit:
 
     def __init__(self, model: Model, problem: Route, optimum: Optimum, fix: dict[str, float]) -> None:
         self._model, self._problem, self._optimum, self._fix = model, problem, optimum, fix
+        self._carried: Uncertainty | None = None  # set where the parameters come from a fit to other data
 
     @property
     def model(self) -> Model:
@@ -185,7 +186,7 @@ class Fit:
 
     @cached_property
     def _uncertainty(self) -> Uncertainty:
-        return uncertainty(self._problem.objective, self._problem.space, self._optimum)
+        return self._carried or uncertainty(self._problem.objective, self._problem.space, self._optimum)
 
     def __repr__(self) -> str:
         return self.summary()

@@ -1,0 +1,58 @@
+"""`ssdsl show`."""
+
+from __future__ import annotations
+
+import argparse
+import json
+from typing import TYPE_CHECKING
+
+from ssdsl.cli.options import add_model_and_data, held
+from ssdsl.cli.reading import sources
+
+if TYPE_CHECKING:
+    from ssdsl.model import Model
+    from ssdsl.results.symbolic import NamedSystem
+
+HELP = "print a model's states, its system matrices and its derived start"
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--format", choices=("text", "latex", "json"), default="text")
+    parser.add_argument(
+        "--reduced-form", action="store_true", help="print the differencing and the autocovariances instead"
+    )
+    add_model_and_data(parser, data_needed=False)
+
+
+def run(options: argparse.Namespace) -> int:
+    from ssdsl.loading import load
+
+    form, route, notes = _form(load(options.model), options)
+    if options.reduced_form:
+        from ssdsl.spectral.reduced_form import reduced_form
+
+        reduced = reduced_form(form.plan, dict(form.held))
+        if options.format == "json":
+            print(json.dumps(reduced.to_dict() | {"notes": notes}, indent=2))
+        else:
+            print(reduced.latex() if options.format == "latex" else "\n".join([*notes, reduced.text()]))
+        return 0
+    from ssdsl.display.system import system_data, system_latex, system_text
+
+    if options.format == "json":
+        print(json.dumps({"route": route, **system_data(form), "notes": notes}, indent=2))
+    else:
+        print((system_latex if options.format == "latex" else system_text)(form, [f"route     {route}", *notes]))
+    return 0
+
+
+def _form(model: Model, options: argparse.Namespace) -> tuple[NamedSystem, str, list[str]]:
+    from ssdsl.compiler.preview import shown_members
+    from ssdsl.problem.holding import checked_values
+    from ssdsl.results.symbolic import NamedSystem
+
+    fix = checked_values(held(options))
+    route = model._problem(sources(options.data, options), fix, options.likelihood) if options.data else None
+    members, notes = shown_members(model._document, route.extract.members if route else {})
+    form = NamedSystem.without_data(model, members, fix)
+    return form, route.description if route else f"general: {len(form.system.states)} states", notes

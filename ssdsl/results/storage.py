@@ -1,0 +1,220 @@
+"""Fits as versioned JSON, and their estimates on other data. docs/saving.md describes the format."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import math
+import os
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import asdict, replace
+from typing import Any
+
+import numpy as np
+
+from ssdsl import __version__
+from ssdsl.compiler.symbols import Label
+from ssdsl.data.calendar import FREQUENCIES, UNDATED, Calendar
+from ssdsl.data.column import Column
+from ssdsl.errors import DataError, FitWarning, UserError, listed
+from ssdsl.estimate.search import Optimum
+from ssdsl.language.parser import parse_text
+from ssdsl.model import Model
+from ssdsl.output import write_text
+from ssdsl.problem.extract import Extract
+from ssdsl.problem.route import Route
+from ssdsl.results.fit import Fit
+from ssdsl.runtime.layout import Floats
+
+FORMAT = "ssdsl fit"
+VERSION = 1
+_SAME_LIKELIHOOD = 1e-6
+_APPLIED = "the parameters were estimated on other data; the coefs and starts are estimated on these"
+
+
+def save(fit: Fit, path: str | os.PathLike[str]) -> None:
+    span = fit.model._document.file.span
+    write_text(path, fit_json(fit), inputs=[*fit._problem.extract.paths, *([span.source.name] if span else [])])
+
+
+def fit_json(fit: Fit) -> str:
+    problem, optimum = fit._problem, fit._optimum
+    span = fit.model._document.file.span
+    content = {
+        "model": {
+            "name": os.path.basename(span.source.name) if span else "<model>",
+            "text": fit.model._standalone_text(),
+        },
+        "likelihood": fit.likelihood,
+        "fix": fit._fix,
+        "members": problem.extract.members,
+        "columns": [_column_data(label, column) for label, column in problem.extract.columns.items()],
+        "notes": problem.extract.notes,
+        # Coefs too, for readers of the file, and because a later release may solve a restriction for another name.
+        "params": {name: _number(value) for name, value in fit.params.items()},
+        "search": {
+            "loglik": _number(optimum.loglik),
+            "converged": bool(optimum.converged),
+            "message": optimum.message,
+            "on_bound": fit.on_bound,
+            "local_maxima": [float(value) for value in optimum.local_maxima],
+            "unbounded": bool(optimum.unbounded),
+            "applied": fit._carried is not None,
+        },
+    }
+    if fit._carried is not None:
+        content["carried"] = _carried_data(fit)
+    heading = {"format": FORMAT, "version": VERSION, "written_by": __version__, "sha256": _digest(content)}
+    return json.dumps(heading | {"fit": content}, allow_nan=False) + "\n"
+
+
+def _number(value: float) -> float | None:
+    return float(value) if math.isfinite(value) else None
+
+
+def _floats(values: Sequence[Any]) -> Floats:
+    return np.array(values, dtype=float)
+
+
+def _column_data(label: Label, column: Column) -> dict[str, Any]:
+    return {
+        "name": label.name,
+        "members": label.members,
+        "label": column.label,
+        "origin": column.origin,
+        "calendar": {
+            key: value if key == "frequency" else int(value) for key, value in asdict(column.calendar).items()
+        },
+        "values": np.where(np.isnan(column.values), None, column.values).tolist(),  # type: ignore[call-overload]
+    }
+
+
+def _carried_data(fit: Fit) -> dict[str, Any]:
+    names, free = fit._problem.space.names, np.flatnonzero(np.isnan(fit._problem.space.fixed))
+    covariance = fit._uncertainty.covariance[np.ix_(free, free)]
+    return {
+        "names": [names[place] for place in free],
+        "covariance": [list(map(_number, row)) for row in covariance],
+        "unidentified": [[names[place] for place in group] for group in fit._uncertainty.unidentified],
+    }
+
+
+def _digest(content: object) -> str:
+    return hashlib.sha256(json.dumps(content, sort_keys=True, separators=(",", ":")).encode()).hexdigest()
+
+
+def load_fit(path: str | os.PathLike[str]) -> Fit:
+    """A fit that `Fit.save` or `ssdsl fit --out` wrote, with this or any earlier release. Nothing is estimated anew."""
+    name = os.fspath(path)
+    content = _read(name)
+    try:
+        return _restored(content)
+    except UserError:
+        raise
+    except (KeyError, TypeError, ValueError, AttributeError, OverflowError) as error:
+        raise _damaged(name, f"its content is not a fit's ({type(error).__name__}: {error})") from None
+
+
+def _damaged(name: str, why: str) -> DataError:
+    return DataError(f"{name} is damaged: {why}", remedy="restore it from a copy, or fit the model again")
+
+
+def _read(name: str) -> dict[str, Any]:
+    try:
+        with open(name, "rb") as stream:
+            stored = json.loads(stream.read())
+    except OSError as error:
+        raise DataError(f"cannot read {name}: {error.strerror or error}") from None
+    except (ValueError, RecursionError):
+        raise DataError(f"{name} is not a saved fit, or is damaged: it is not whole JSON") from None
+    if not isinstance(stored, dict) or stored.get("format") != FORMAT:
+        raise DataError(f"{name} is not a saved fit", remedy="write one with fit.save(path) or 'ssdsl fit --out'")
+    version = stored.get("version")
+    if type(version) is not int or version < 1:
+        raise _damaged(name, "it has no format version")
+    if version > VERSION:
+        message = f"{name} is in format {version}, from a newer ssdsl; this one reads up to format {VERSION}"
+        raise DataError(message, remedy="upgrade ssdsl")
+    if stored.get("sha256") != _digest(stored.get("fit")):
+        raise _damaged(name, "its content does not match its checksum")
+    return stored["fit"]
+
+
+def _restored(content: dict[str, Any]) -> Fit:
+    model = Model._of(parse_text(content["model"]["text"], content["model"]["name"]), ())
+    members = {index: tuple(found) for index, found in content["members"].items()}
+    columns = {Label(stored["name"], tuple(stored["members"])): _column(stored) for stored in content["columns"]}
+    fix = {name: float(value) for name, value in content["fix"].items()}
+    problem = model._problem(Extract(members, columns, tuple(content["notes"])), fix, content["likelihood"])
+    search, place = content["search"], {name: k for k, name in enumerate(problem.space.names)}
+    theta = _vector(problem, content["params"].__getitem__)
+    optimum = Optimum(
+        theta,
+        math.inf if search["loglik"] is None else search["loglik"],
+        search["converged"],
+        search["message"],
+        tuple(place[name] for name in search["on_bound"] if name in place),
+        local_maxima=tuple(search["local_maxima"]),
+        unbounded=search["unbounded"],
+    )
+    if optimum.converged:
+        now = problem.objective.evaluate(theta).loglik
+        if not abs(now - optimum.loglik) <= _SAME_LIKELIHOOD * (1 + abs(optimum.loglik)):
+            message = f"the saved log likelihood is {optimum.loglik:.8g}, but this release computes {now:.8g}"
+            warnings.warn(f"{message}; fit the model again", FitWarning, stacklevel=3)
+    fit = Fit(model, problem, optimum, fix)
+    if search["applied"]:
+        carried = content["carried"]
+        _carry(fit, carried["names"], _floats(carried["covariance"]), carried["unidentified"])
+    return fit
+
+
+def _column(stored: dict[str, Any]) -> Column:
+    calendar, values = Calendar(**stored["calendar"]), _floats(stored["values"])
+    if values.shape != (calendar.length,) or calendar.frequency not in (*FREQUENCIES, UNDATED):
+        raise ValueError(f"the column {stored['label']} does not fit its calendar")
+    values.setflags(write=False)
+    return Column(stored["label"], stored["origin"], calendar, values)
+
+
+def _vector(problem: Route, value_of: Callable[[str], float]) -> Floats:
+    theta = problem.space.fixed.copy()
+    for place in np.flatnonzero(np.isnan(theta)):
+        theta[place] = value_of(problem.space.names[place])
+    return theta
+
+
+def _carry(fit: Fit, names: Sequence[str], covariance: Floats, unidentified: Sequence[Sequence[str]]) -> None:
+    """Give a fit the uncertainty that its parameters had where they were estimated."""
+    from ssdsl.estimate.information import Uncertainty
+
+    place = {name: k for k, name in enumerate(fit._problem.space.names)}
+    kept = [k for k, name in enumerate(names) if name in place]
+    whole, positions = np.zeros((len(place), len(place))), [place[names[k]] for k in kept]
+    whole[np.ix_(positions, positions)] = covariance.reshape(len(names), len(names))[np.ix_(kept, kept)]
+    groups = tuple(tuple(place[name] for name in group if name in place) for group in unidentified)
+    fit._carried = Uncertainty(whole, groups)
+    fit._problem.notes.append(_APPLIED)
+
+
+def apply(fit: Fit, data: Sequence[object]) -> Fit:
+    problem = fit.model._problem(data, fit._fix, fit.likelihood)
+    known = fit.params.dropna()
+    free = [name for name, value in zip(problem.space.names, problem.space.fixed, strict=True) if math.isnan(value)]
+    if new := [name for name in free if name not in known]:
+        raise DataError(f"the fit has no estimate of {listed(new)}, which these data need", remedy="fit the model anew")
+    theta = _vector(problem, known.__getitem__)
+    loglik = problem.objective.evaluate(theta).loglik
+    if not math.isfinite(loglik):
+        raise DataError(
+            "the likelihood of these data is not defined at the fit's estimates", remedy="fit the model anew"
+        )
+    on_bound = tuple(problem.space.names.index(name) for name in fit.on_bound if name in free)
+    optimum = replace(fit._optimum, theta=theta, loglik=loglik, on_bound=on_bound, local_maxima=(), evaluations=1)
+    applied = Fit(fit.model, problem, optimum, fit._fix)
+    carried = _carried_data(fit)
+    _carry(applied, carried["names"], _floats(carried["covariance"]), carried["unidentified"])
+    for warning in applied._warnings:
+        warnings.warn(warning, FitWarning, stacklevel=3)
+    return applied
