@@ -50,6 +50,7 @@ _PIECES = {
     "T": r"(?:(?:t|,? +)(?P<hour>00?):(?P<minute>00)(?::(?P<second>00)(?:[.,]0+)?)? ?(?P<noon>[ap]m)?"
     r" ?(?:z|utc|gmt|(?P<zone>[+-])(?P<zone_hours>00):?(?P<zone_minutes>00)?)?)?",
 }
+_FLAG = r"(?: ?(?:\*+|\([efpr]\)|[efpr]))?"  # provisional, revised and the like
 # Each form has a kind, by which its fields are understood.
 _FORMS = (
     ("number", r"(?P<number>0{1,8})(?: \[yr0000\])?"),
@@ -88,7 +89,7 @@ KINDS = ("empty", *dict.fromkeys(kind for kind, _ in _FORMS))
 
 @functools.cache
 def _pattern(form: str) -> re.Pattern[str]:
-    return re.compile(r"\s*" + re.sub(r"(?<!P)<(\w)>", lambda piece: _PIECES[piece[1]], form) + r"\s*")
+    return re.compile(r"\s*" + re.sub(r"(?<!P)<(\w)>", lambda piece: _PIECES[piece[1]], form) + _FLAG + r"\s*")
 
 
 @functools.lru_cache(maxsize=1024)
@@ -118,7 +119,7 @@ def kind_of(text: str) -> str | None:
 
 def is_year(text: str) -> bool:
     """Whether a bare number is likely to be a year when nothing else says that it is."""
-    return kind_of(text) == "number" and len(text) in (4, 13) and 1500 <= int(text[:4]) <= 2200
+    return kind_of(text) == "number" and len(text) in (4, 13) and text[:4].isdigit() and 1500 <= int(text[:4]) <= 2200
 
 
 def is_date(text: str) -> bool:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -12,7 +13,7 @@ import pandas as pd
 from ssdsl.data.calendar import UNDATED
 from ssdsl.data.cells import BadCell, Cells, distinct_texts, folded, spread, text_of
 from ssdsl.data.date_forms import is_date, is_year, kind_of, month_number
-from ssdsl.data.options import option
+from ssdsl.data.options import Options, option
 from ssdsl.data.periods import Dates, dates_of
 from ssdsl.errors import DataError, listed
 
@@ -33,6 +34,7 @@ _WORDS = {
 }
 _ROLES = {word: role for role, words in _WORDS.items() for word in words.split()}
 _MOST = {"Q": 4, "M": 12, "W": 53, "H": 2, "day": 31, "hour": 24, "time": 12}
+_COUNTED = {"Q": "quarterly", "M": "monthly", "W": "weekly"}
 _NAMED_PART = re.compile(r"[qt] ?0?[1-4]|[hs][12]|[mw]\d\d?", re.IGNORECASE)
 _ROMAN_PART = re.compile(r"[ivx]{1,4}", re.IGNORECASE)
 _CLOCK = re.compile(r"\d\d?:\d\d(:\d\d)?")
@@ -127,14 +129,13 @@ def _main_column(table: Table) -> int | None:
     roles = {position: role for position, name in enumerate(table.names) if (role := role_of(name))}
     ranked = sorted(roles, key=lambda position: list(_WORDS).index(roles[position]))
     for position in ranked:
-        if is_timed(table.cells(position)) or _holds(table, position, is_date):
+        if _holds_dates(table, position):
             return position
     for position in ranked:
         if roles[position] in ("date", "year") and _sample(table, position):
             return position
     for position in range(min(len(table.names), _COLUMNS_SEARCHED)):
-        cells = table.cells(position)
-        if is_timed(cells) or (cells.dtype.kind == "O" and _holds(table, position, is_date)):
+        if _holds_dates(table, position):
             return position
     for position in ranked:
         if _numbers_periods(table, position) or _holds(table, position, _YEAR_IN_WORDS.search):
@@ -196,20 +197,77 @@ def _unnamed_years(table: Table) -> int | None:
 
 def read_dates(table: Table, columns: dict[str, int]) -> Dates:
     main = columns["date"]
-    name = table.names[main]
+    name, cells = table.names[main], table.cells(main)
+    if main < table.index_levels and is_timed(cells):
+        rivals = []
+    else:
+        others = (at for at in range(min(len(table.names), _COLUMNS_SEARCHED)) if at not in columns.values())
+        rivals = [table.names[at] for at in others if _holds_dates(table, at) and not table.options.date]
     try:
-        dates = dates_of(table.cells(main) if len(columns) == 1 else _joined(table, columns), table.options)
+        dates = dates_of(_joined(table, columns) if len(columns) > 1 else _with_years(cells), _hinted(table, columns))
+        if len(columns) > 1 or _has_years_on_some_rows(cells):
+            _require_one_direction(cells, dates)
         if dates.calendar.frequency == UNDATED and role_of(name) == "year" and dates.calendar.first > 1:
             raise BadCell(0, "the years do not say their century", "write them with four digits")
     except BadCell as bad:
+        if rivals:
+            bad.remedy = f"if the dates are in another column, name it, as in {option('date', rivals[0])}"
         raise table.fault(main, bad) from None
+    which = f"column '{name}'" if name else "the index" if main < table.index_levels else "the unnamed column"
     if len(columns) > 1:
         note = f"the dates were put together from {listed(table.names[position] for position in columns.values())}"
-        return Dates(dates.calendar, dates.positions, (note, *dates.notes))
-    if table.options.date or role_of(name) or is_timed(table.cells(main)) or _holds(table, main, is_date):
+    elif rivals:
+        note = f"{which} was read as the dates, and not {listed(rivals)}"
+    elif table.options.date or role_of(name) or _holds_dates(table, main):
         return dates
-    which = f"column '{name}'" if name else "the index" if main < table.index_levels else "the unnamed column"
-    return Dates(dates.calendar, dates.positions, (f"{which} was read as the dates", *dates.notes))
+    else:
+        note = f"{which} was read as the dates"
+    return Dates(dates.calendar, dates.positions, (note, *dates.notes))
+
+
+def _holds_dates(table: Table, position: int) -> bool:
+    cells = table.cells(position)
+    if is_timed(cells) or cells.dtype.kind != "O":
+        return is_timed(cells)
+    return _holds(table, position, is_date) or _has_years_on_some_rows(cells)
+
+
+def _hinted(table: Table, columns: dict[str, int]) -> Options:
+    """A column called `week`, `month` or `quarter` says what the 1 in 2024-1 counts."""
+    role, main = role_of(table.names[columns["date"]]), columns["date"]
+    if table.options.frequency or len(columns) > 1 or role not in _COUNTED:
+        return table.options
+    kinds = ("part", "dotted", *(("month", "number") if role == "W" else ()))
+    if not _holds(table, main, lambda text: len(text) > 4 and kind_of(text) in kinds and text[-1].isdigit()):
+        return table.options
+    return replace(table.options, frequency=_COUNTED[role])
+
+
+def _has_years_on_some_rows(cells: Cells) -> bool:
+    head = [text_of(cell) for cell in cells[:3]] if cells.dtype == object and not is_timed(cells) else []
+    return bool(head) and is_date(head[0]) and any(map(names_part, head[1:]))
+
+
+def _require_one_direction(cells: Cells, dates: Dates) -> None:
+    """A row takes its year from above only if that keeps the dates in order, as it would not in 1992 Q3, Q4, Q1."""
+    codes, texts = distinct_texts(cells)
+    yearless = np.array([not text or names_part(text) for text in texts])[codes] & (dates.positions >= 0)
+    rows = np.flatnonzero(yearless[1:]) + 1
+    steps = np.sign(dates.positions[rows] - dates.positions[rows - 1])
+    if 1 in steps and -1 in steps:
+        row = int(rows[max(np.argmax(steps > 0), np.argmax(steps < 0))])
+        raise BadCell(row, "the row has no year, and the one above it does not fit", "give every row its year")
+
+
+def _with_years(cells: Cells) -> Cells:
+    """Printed tables give the year once: 1992 Q1, Q2, Q3, Q4, 1993 Q1."""
+    if not _has_years_on_some_rows(cells):
+        return cells
+    texts, year = [], ""
+    for text in map(text_of, cells):
+        year = match[0] if (match := re.search(r"\d{4}", text)) else year
+        texts.append(f"{year} {text}" if names_part(text) else text)
+    return np.array(texts, dtype=object)
 
 
 def _joined(table: Table, columns: dict[str, int]) -> Cells:

@@ -128,8 +128,12 @@ class Layout:
         periods = period_names(texts) if np.count_nonzero(kinds >= _NUMBER) > 1 else []
         if not periods or len(periods) < np.count_nonzero(kinds >= _NUMBER):
             return False
-        if periods[0] == 0 and (row + 2 < len(self.rows) or self.kinds(row + 1)[0] == _DATE):
+        unlabelled = row + 2 < len(self.rows) and _TEXT not in kinds
+        if periods[0] == 0 and (unlabelled or self.kinds(row + 1)[0] == _DATE):
             return False
+        for below in range(row + 1, min(row + 6, len(self.rows) - 1)):  # a title may give the first and last period
+            if names_dates(self.texts(below)[0]) and self.kinds(below + 1)[0] == _DATE:
+                return False
         return not any((self.kinds(above)[periods] == _TEXT).all() for above in range(row))
 
     def _header_above(self, first: int) -> int | None:

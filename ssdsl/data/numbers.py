@@ -17,7 +17,7 @@ from ssdsl.errors import listed
 from ssdsl.runtime.layout import Floats
 
 GAPS = frozenset(
-    ["", "na", "n/a", "n.a.", "#n/a", "#na", "<na>", "nan", "null", "none", "nd", ".", "..", "...", "…", ":"]
+    ["", "na", "n/a", "n.a.", "#n/a", "#na", "<na>", "nan", "null", "none", "nd", "n.d.", ".", "..", "...", "…", ":"]
 )
 _TYPOGRAPHY = str.maketrans({"−": "-", "–": "-", "\xa0": " ", "\u202f": " ", "\u2009": " ", "’": "'"})
 _FLAG = r"(?!bn$)[bcdefinprsuz]{1,4}"

@@ -122,8 +122,8 @@ def _of_timestamps(index: pd.DatetimeIndex, stated: str | None) -> Stamps:
     if match is None:
         return stamps
     frequency = _PANDAS[match[1] or match[4]]
-    if frequency == "annual":
-        anchor = (11 - MONTH_CODES.index(match[3]) + (match[2] == "S")) % 12
+    anchor = (11 - MONTH_CODES.index(match[3]) + (match[2] == "S")) % 12 if match[3] else 0
+    if frequency == "annual" or anchor % 3:
         return Stamps(frequency, ordinal_at(frequency, anchor, seconds // 3600), anchor, note=_fiscal_note(anchor))
     return _restated(stamps, frequency)
 

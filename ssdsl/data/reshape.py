@@ -16,6 +16,7 @@ from ssdsl.data.table import VALUE, Table
 from ssdsl.errors import listed
 
 _QUARTER = re.compile(r"(?:q|t|qtr|quarter|trim)\.? ?([1-4])|([1-4])(?:st|nd|rd|th|\.)? ?(?:q|t|qtr|quarter|quartal)")
+_AFTER_STEM = re.compile(r"[\W\d_].*")
 _MOST_LABELS = 20
 _ROMAN_QUARTERS = {"i": 1, "ii": 2, "iii": 3, "iv": 4}
 
@@ -24,6 +25,8 @@ def arrangements(table: Table) -> list[Table]:
     """The tables that a source offers. One with a year to a row also keeps its columns, such as a yearly total."""
     if (table.index_levels and is_timed(table.cells(0))) or table.options.frequency == UNDATED:
         return [table]
+    if len(blocks := _side_by_side(table)) > 1:
+        return blocks
     table = _split_dimensions(table)
     if (periods := period_names(table.names)) and not _has_dates_down(table, periods):
         return [_stacked(table, periods, "date", [table.names[position] for position in periods])]
@@ -34,6 +37,38 @@ def arrangements(table: Table) -> list[Table]:
             name = "quarter" if len(parts) == 4 else "month"
             return [table, _stacked(table, list(parts), name, list(parts.values()), table.date_columns["date"])]
     return [table]
+
+
+def _side_by_side(table: Table) -> list[Table]:
+    """Series pasted next to each other, each after its own column of dates: date, gdp, date, income."""
+    stems = [_AFTER_STEM.sub("", name.lower()) for name in table.names]
+    first = next((at for at, stem in enumerate(stems) if role_of(stem) or not table.names[at]), None)
+    if first is None or first < table.index_levels or table.options.date or stems.count(stems[first]) < 2:
+        return []
+    starts = [at for at, stem in enumerate(stems) if stem == stems[first] and _begins_with_dates(table, at)]
+    ends = [*starts[1:], len(table.names)]
+    if len(starts) < 2 or not all(
+        any(map(table.holds_numbers, range(a + 1, b))) for a, b in zip(starts, ends, strict=True)
+    ):
+        return []
+    if len({tuple(map(text_of, spread(table.cells(at), 200))) for at in starts}) == 1:
+        return []
+    return [
+        replace(
+            table,
+            names=["date" if at == start else table.names[at] for at in positions],
+            columns=[table.cells(at) for at in positions],
+            notes=[*table.notes, "each series has the dates in the nearest column to its left"],
+            other_names={},
+        )
+        for start, end in zip(starts, ends, strict=True)
+        if (positions := [*range(starts[0]), *range(start, end)])
+    ]
+
+
+def _begins_with_dates(table: Table, position: int) -> bool:
+    texts = [text for cell in table.cells(position)[:1000].tolist() if (text := text_of(cell))][:5]
+    return bool(texts) and all(is_date(text) or is_year(text) for text in texts)
 
 
 def period_names(names: Sequence[str]) -> list[int]:
@@ -106,9 +141,12 @@ def _left_out(table: Table, others: list[int], last_period: int) -> list[str]:
 
 
 def _stacked(table: Table, periods: list[int], name: str, texts: list[str], year: int | None = None) -> Table:
-    """The labels are the columns before the first period; those among or after the periods are flags and remarks."""
+    """The labels are the columns before the first period; failing those, the text columns after the last."""
     kept = sorted({*range(min(periods[0], _MOST_LABELS)), *([] if year is None else [year])})
     kept = [at for at in kept if at == year or table.names[at] or not table.holds_numbers(at)]
+    if not kept:
+        after = range(periods[-1] + 1, min(len(table.names), periods[-1] + _MOST_LABELS))
+        kept += [at for at in after if table.names[at] and not table.holds_numbers(at)]
     names = ["year" if at == year else table.names[at] for at in kept]
     if year is None:  # the corner cell names the periods, not the labels below it
         names = ["" if role_of(label) in ("date", "year", "time") else label for label in names]
@@ -119,7 +157,7 @@ def _stacked(table: Table, periods: list[int], name: str, texts: list[str], year
     columns = [table.cells(position)[rows] for position in kept]
     columns += [np.tile(np.array(texts, dtype=object), len(table)), np.stack(figures, axis=1).ravel()]
     notes = [*table.notes, "the periods run across the columns"]
-    others = sorted(set(range(periods[0], len(table.names))) - {*periods, year})
+    others = sorted(set(range(periods[0], len(table.names))) - {*periods, *kept})
     notes += _left_out(table, others, periods[-1]) if year is None else []
     return Table(
         table.origin,

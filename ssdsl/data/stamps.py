@@ -184,10 +184,11 @@ class _Column:
 
     def _periods(self) -> Stamps:
         year, kinds, stated = self._year(self.field("short_year")), self.kinds, self.options.frequency
+        in_digits = not any(map(str.isalpha, str(self.cells[0])))
         if "dotted" in kinds:
             return self._dotted()
-        if "weekly" in kinds:
-            return _weeks(year, self.field("week"), self.cells)
+        if "weekly" in kinds or (stated == "weekly" and kinds <= {"month", "part"} and in_digits):
+            return _weeks(year, self.field("week", "month", "part"), self.cells)
         if "week_span" in kinds:
             ends = _days(year, self.field("month"), self.field("day"), self.cells)
             begins = np.array([str(cell).strip()[:10] for cell in self.cells])
@@ -203,7 +204,7 @@ class _Column:
         frequency = next((kind for kind in kinds if kind in MONTHS_IN), MONTH)
         count = 12 // MONTHS_IN.get(frequency, 1)
         _require((part >= 1) & (part <= count), self.cells)
-        numbered = frequency == MONTH and part.max() == 4 and not any(map(str.isalpha, str(self.cells[0])))
+        numbered = frequency == MONTH and part.max() == 4 and in_digits
         if numbered and len(np.unique(part)) == 4 and stated != "monthly" and (stated or np.ptp(year)):
             if stated is None:  # 1992-04, then 1993-01
                 raise _unclear_parts(self.cells)

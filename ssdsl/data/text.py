@@ -160,7 +160,7 @@ def _is_value(cell: str) -> bool:
 
 def _delimiter(text: str) -> str:
     """The delimiter that leaves the most characters in cells that are figures or dates."""
-    lines = [line[:2000] for line in text[:_SAMPLE].split("\n", 400)[:400] if line.strip()]
+    lines = [line[:2000] for line in text.lstrip("\n")[:_SAMPLE].split("\n", 400)[:400] if line.strip()]
     sample = lines[:: len(lines) // 20 + 1]
     scores = {}
     for delimiter in ",;\t|":

@@ -191,6 +191,16 @@ def test_bad_dates(refusal, dates, words):
         ("year,month,y\n1992,1992-01,1\n1992,1992-02,2\n1992,1992-03,3", "monthly", "1992-01"),
         ("year,q,y\n1992,1,1\n1993,3,2\n1994,2,3", "annual", "1992"),
         ("firm,year,period,y\na,1992,1,1\na,1993,2,2\na,1994,3,3\nb,1994,3,3", "annual", "1992"),
+        ("week,y\n202401,1\n202402,2\n202403,3", "weekly", "2024-01-01/2024-01-07"),
+        ("week,y\n2024-01,1\n2024-02,2\n2024-03,3", "weekly", "2024-01-01/2024-01-07"),
+        ("quarter,y\n2024-1,1\n2024-2,2\n2024-3,3", "quarterly", "2024Q1"),
+        ("month,y\n2024.1,1\n2024.2,2\n2024.3,3", "monthly", "2024-01"),
+        (",y\n1992 Q4,1\n1993 Q1,2\nQ2,3", "quarterly", "1992Q4"),
+        ("date,y\n2001,1\n2002 (r),2\n2003*,3", "annual", "2001"),
+        ("date,x,date,y\n2001,7,2005Q1,1\n2002,8,2005Q2,2\n,,2005Q3,3", "quarterly", "2005Q1"),
+        ("date_x,x,,date_y,y\n2001,7,,2005,1\n2002,8,,2006,2\n2003,9,,2007,3\n2004,9,,,", "annual", "2005"),
+        (",x,,y\n2001,7,2005,1\n2002,8,2006,2\n2003,9,2007,3", "annual", "2005"),
+        ("Period:,2001Q1,2001Q3\ndate,y,x\n2001Q1,1,0\n2001Q2,2,0\n2001Q3,3,0", "quarterly", "2001Q1"),
         ("when,y\n1992,1\n1993,2\n1994,3", "annual", "1992"),
         ("id,y,when\n7,1,1992Q1\n8,2,1992Q2\n9,3,1992Q3", "quarterly", "1992Q1"),
         ("flow,y\n1620,1\n1960,2\n1763,3", "undated", "1"),
@@ -215,6 +225,19 @@ def test_rising_numbers_that_may_be_years(series, refusal):
     assert "--date x" in refusal(text)
     assert series(text, date="x") == ("annual", "1900", [1, None, None, 2, None, 3])
     assert series(text, frequency="undated") == ("undated", "1", [1, 2, 3])
+
+
+def test_a_choice_between_columns_of_dates_is_noted(dataset, series):
+    text = "released,refers to,y\n2001-05-15,2001Q1,1\n2001-08-15,2001Q2,2"
+    data = dataset(text)
+    data.column("y")
+    assert data.notes[0] == "table1.csv: column 'released' was read as the dates, and not 'refers to'"
+    assert series(text, date="refers to") == ("quarterly", "2001Q1", [1, 2])
+
+
+@pytest.mark.parametrize("text", ["date,y\n1992 Q3,1\nQ4,2\nQ1,3", "year,quarter,y\n1993,1,1\n,4,2\n,3,3"])
+def test_a_year_is_not_carried_down_out_of_order(refusal, text):
+    assert "line 4" in refusal(text)
 
 
 def test_a_lone_column_is_figures(series):
@@ -280,7 +303,8 @@ def test_fiscal_periods_keep_their_names_and_their_real_dates(dataset):
     assert (calendar.locate("2020Q2"), calendar.locate("2019-04-01")) == ((1, 1), (0, 0))
 
 
-def test_years_stamped_at_their_start_in_april(dataset):
-    index = pd.date_range("2020-04-01", periods=3, freq="YS-APR")
+@pytest.mark.parametrize("code", ["YS-APR", "QS-FEB"])
+def test_fiscal_periods_stamped_at_their_start(dataset, code):
+    index = pd.date_range("2020-04-01", periods=3, freq=code)
     calendar = dataset(pd.Series(1.0, index, name="y")).column("y").calendar
     assert calendar.index().start_time.equals(pd.DatetimeIndex(index))

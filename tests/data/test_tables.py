@@ -37,6 +37,7 @@ FORMS = {
     "no name for the dates": ",y\n2001,1.5\n2002,\n2003,3.5",
     "across": "series,2001,2002,2003\nx,7,8,9\ny,1.5,,3.5",
     "across, with a title": "Sales,,,\nyear,2003,2002,2001\ny,3.5,:,1.5\nSource: ONS,,,",
+    "across, names last": "2001,2002,2003,series\n7,8,9,x\n1.5,,3.5,y",
     "across, without a name": "2001,2002,2003\n1.5,,3.5",
     "a row for each figure": "date,variable,value\n2001,x,7\n2001,y,1.5\n2002,x,8\n2003,y,3.5\n2004,x,9",
     "FRED": "observation_date,Y\n2001-01-01,1.5\n2002-01-01,\n2003-01-01,3.5\n",
