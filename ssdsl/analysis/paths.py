@@ -1,0 +1,111 @@
+"""Random paths of a model's expressions.
+
+The engine draws only what is linear. Functions and totals are then computed from those draws, so they hold exactly.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator
+from functools import cached_property
+
+import numpy as np
+from sympy import Expr
+
+from ssdsl.compiler.dynamics import Row
+from ssdsl.compiler.numeric import evaluate
+from ssdsl.compiler.symbols import VARIABLE, Atom, Total, atoms_of
+from ssdsl.errors import DataError
+from ssdsl.problem.general import General
+from ssdsl.problem.machine import Machine
+from ssdsl.problem.modes import Points, curves_of, find_mode
+from ssdsl.problem.series import named_series
+from ssdsl.progress import progress
+from ssdsl.runtime.engine import Inadmissible
+from ssdsl.runtime.layout import Floats
+
+_BATCH = 100
+_TRIES = 10  # for each path, where nonlinear rows must be met
+
+Draw = Callable[[Machine, np.random.Generator, int], Floats]  # gives (count, the engine's periods, outputs)
+
+
+class Paths:
+    """Draws of the variables that the series, rows and bounds are made of, given the rows present in `data`."""
+
+    def __init__(self, problem: General, theta: Floats, data: Floats, points: Points) -> None:
+        self.problem, self._theta, self._data, self._points = problem, theta, data, points
+        dynamics = problem.dynamics
+        self.named = named_series(dynamics)
+        rows = (row.expression for row in (*dynamics.rows, *dynamics.bounds))
+        expressions = [*self.named.values(), *rows, *dynamics.summands.values()]
+        atoms = dict.fromkeys(atom for expression in expressions for atom in atoms_of(expression, VARIABLE))
+        # A total under a function is linearised like any variable, so the iteration needs the engine's own.
+        self._curves = curves_of(_present(problem.rows, data), problem.alignment)
+        self._curved = {atom for curve in self._curves for atom in curve.variables}
+        forms = {atom: dynamics.form(atom) for atom in atoms if not isinstance(atom, Total) or atom in self._curved}
+        self._forms = {atom: form for atom, form in forms.items() if problem.plan.is_estimable(form)}
+        self._places = {atom: place for place, atom in enumerate(self._forms)}
+        self.values = np.empty((0, problem.calendar.length, len(self._forms)))
+
+    def machine(self, points: Points | None = None, data: Floats | None = None) -> Machine:
+        data = self._data if data is None else data
+        return self.problem.machine(list(self._forms.values()), self._points | (points or {}), data)
+
+    def draw(self, draw: Draw, rng: np.random.Generator, count: int) -> None:
+        """Fills `values`. A path does not depend on how many follow it."""
+        self.values = np.empty((count, *self.values.shape[1:]))
+        if self._curves:
+            for number in progress(range(count), "paths"):
+                self.values[number] = self._curved_path(draw, rng)
+            return
+        machine = self.machine()
+        for first in progress(range(0, count, _BATCH), f"batches of {_BATCH} paths"):
+            self.values[first : first + _BATCH] = draw(machine, rng, min(_BATCH, count - first))[:, machine.lead :]
+
+    def _curved_path(self, draw: Draw, rng: np.random.Generator) -> Floats:
+        """With the random numbers kept, linearise at the path until it no longer moves: then the rows hold."""
+        variables = {point: atom for point, atom in self.problem.dynamics.points.items() if atom in self._curved}
+        for _ in range(_TRIES):
+            seed, found = rng.integers(2**63), []
+
+            def redraw(points: Points, seed: np.int64 = seed, found: list[Floats] = found) -> Points:
+                machine = self.machine(points)
+                found[:] = draw(machine, np.random.default_rng(seed), 1)[:, machine.lead :]
+                return {point: found[0][:, self._places[atom]] for point, atom in variables.items()}
+
+            start = {point: self._points[point] for point in variables}
+            try:
+                if find_mode(self._curves, start, redraw, self.problem.known(self._theta)).found:
+                    return found[0]
+            except Inadmissible:
+                continue
+        raise DataError(f"no path that meets the nonlinear rows was found in {_TRIES} tries")
+
+    @cached_property
+    def typical_size(self) -> float:
+        return float(np.nan_to_num(np.abs(self.values)).mean()) if self.values.size else 0.0
+
+    def of(self, expression: Expr, row: Row | None = None) -> Floats:
+        """(paths, periods). Totals run over the spans of `row`, and are right at the end of each."""
+        return np.broadcast_to(evaluate(expression, lambda atom: self.value(atom, row)), self.values.shape[:2])
+
+    def value(self, atom: Atom, row: Row | None = None) -> Floats | float:
+        if isinstance(atom, Total):
+            assert row is not None
+            return self._total(atom, row)
+        if isinstance(atom, VARIABLE):
+            return self.values[:, :, self._places[atom]] if atom in self._places else np.nan
+        return np.nan if atom.label in self.problem.plan.idle else self.problem.known(self._theta)(atom)
+
+    def _total(self, total: Total, row: Row) -> Floats:
+        dynamics, spans = self.problem.dynamics, self.problem.alignment.spans[row]
+        kind, terms = dynamics.program.aggregates[total.label].kind, self.of(dynamics.summands[total.label])
+        if kind == "last":
+            return terms
+        firsts, span = np.flatnonzero(spans.opens), np.cumsum(spans.opens) - 1
+        totals = terms[:, firsts] if kind == "first" else np.add.reduceat(terms, firsts, axis=1)
+        return (totals / np.bincount(span) if kind == "mean" else totals)[:, span]
+
+
+def _present(rows: Iterable[Row], data: Floats) -> Iterator[tuple[Row, np.ndarray]]:
+    return ((row, present) for row, present in zip(rows, ~np.isnan(data.T), strict=True) if present.any())

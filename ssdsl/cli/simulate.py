@@ -1,0 +1,112 @@
+"""`ssdsl simulate`."""
+
+from __future__ import annotations
+
+import argparse
+import sys
+from typing import TYPE_CHECKING
+
+from ssdsl.cli import NOT_CONVERGED
+from ssdsl.cli.folders import require_folder, with_dates, write_files
+from ssdsl.cli.options import add_model_and_data, fitted, held, positive
+from ssdsl.cli.reading import sources
+from ssdsl.errors import UserError
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from ssdsl.analysis.simulation import Simulation
+
+HELP = "draw new data from a model, or paths of its series given the data"
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.epilog = "If --fix gives every value, unknown starts are 0. If not, the model is fitted to the data first."
+    parser.add_argument("--seed", type=int, required=True, metavar="N", help="the same seed gives the same numbers")
+    parser.add_argument("--periods", type=positive, metavar="N", help="default: the sample of the data or the model")
+    parser.add_argument("--count", type=positive, metavar="N", help="N draws, told apart by the column 'draw'")
+    parser.add_argument("--given-data", action="store_true", help="draw the series given the data, not new data")
+    parser.add_argument("--out", metavar="DIR", help="write CSV tables to this folder, instead of printing one")
+    add_model_and_data(parser, data_needed=False)
+
+
+def run(options: argparse.Namespace) -> int:
+    from ssdsl.output import csv_text
+
+    require_folder(options.out)
+    tables, converged = _draws(options) if options.given_data else _new_data(options)
+    files = {name: csv_text(table if converged else table.assign(converged=False)) for name, table in tables.items()}
+    if options.out:
+        write_files(files, options)
+    else:
+        sys.stdout.writelines(files.values())
+    return 0 if converged else NOT_CONVERGED
+
+
+def _draws(options: argparse.Namespace) -> tuple[dict[str, pd.DataFrame], bool]:
+    if not options.data:
+        raise UserError("--given-data needs data")
+    if options.periods:
+        raise UserError("--given-data draws over the data's sample", remedy="leave out --periods")
+    fit = fitted(options)
+    return {"draws.csv": with_dates(fit.draw(options.count, seed=options.seed), fit._problem.calendar)}, fit.converged
+
+
+def _new_data(options: argparse.Namespace) -> tuple[dict[str, pd.DataFrame], bool]:
+    from ssdsl.analysis.setting import MissingValues
+    from ssdsl.loading import load
+
+    model, data, converged = load(options.model), sources(options.data, options), True
+    try:
+        simulation = model.simulate(
+            held(options), *data, periods=options.periods, seed=options.seed, count=options.count
+        )
+    except MissingValues as error:
+        if options.periods or not data:
+            other = "leave out --periods" if data else "give data"
+            remedy = f"give each with --fix NAME=VALUE, or {other} to have them estimated"
+            raise UserError(error.mistakes[0].message, remedy=remedy) from None
+        fit = model.fit(*data, fix=held(options), likelihood=options.likelihood)
+        simulation, converged = fit.simulate(options.count, seed=options.seed), fit.converged
+    return _files(simulation) if options.out else {"": _one_table(simulation)}, converged
+
+
+def _files(simulation: Simulation) -> dict[str, pd.DataFrame]:
+    """A table of data for each frequency, which `ssdsl fit` reads as it is."""
+    import numpy as np
+    import pandas as pd
+
+    from ssdsl.data.calendar import Calendar
+
+    kinds: dict[tuple[str, int], dict[str, tuple[Calendar, np.ndarray]]] = {}
+    for name, (calendar, values) in simulation._columns.items():
+        kinds.setdefault((calendar.frequency, calendar.anchor), {})[name] = calendar, values
+    files = {"series.csv": with_dates(simulation.series, simulation._calendar)}
+    for (frequency, anchor), columns in kinds.items():
+        first = min(own.first for own, _ in columns.values())
+        calendar = Calendar(
+            frequency, first, max(own.first + own.length for own, _ in columns.values()) - first, anchor
+        )
+        table = {}
+        for name, (own, values) in columns.items():
+            margins = own.first - first, calendar.length - own.length - (own.first - first)
+            table[name] = np.pad(values, ((0, 0), margins), constant_values=np.nan).ravel()
+        suffix = "" if len(kinds) == 1 else f"_{frequency}" + f"_{anchor}" * bool(anchor)
+        files[f"data{suffix}.csv"] = with_dates(pd.DataFrame(table, simulation._rows(calendar)), calendar)
+    return files
+
+
+def _one_table(simulation: Simulation) -> pd.DataFrame:
+    """The data, with each total on the last row of its span, and then the other series."""
+    import numpy as np
+    import pandas as pd
+
+    calendar, table = simulation._calendar, {}
+    for name, (own, values) in simulation._columns.items():
+        positions = calendar.resized(1, 1).within(own)
+        # A weekend goes with its Friday, which is the day of a business day's figure.
+        shown = positions[1:-1] != (positions[:-2] if own.frequency == "business" else positions[2:])
+        shown &= (positions[1:-1] >= 0) & (positions[1:-1] < own.length)
+        table[name] = np.where(shown, values[:, np.clip(positions[1:-1], 0, own.length - 1)], np.nan).ravel()
+    table |= {name: column.to_numpy() for name, column in simulation.series.items() if name not in table}
+    return with_dates(pd.DataFrame(table, simulation.series.index), calendar)
