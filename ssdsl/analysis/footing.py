@@ -1,0 +1,125 @@
+"""What a likelihood is the density of: which figures, in what units, less which diffuse directions."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ssdsl.compiler.numeric import evaluate
+from ssdsl.compiler.symbols import Series, atoms_of
+from ssdsl.data.calendar import UNDATED, first_hour
+from ssdsl.errors import DataError
+from ssdsl.problem.general import General
+from ssdsl.runtime.layout import Entries, Floats, Values
+
+_SAME_FIGURE = 1e-12
+_SAME_SPAN = 1e-6  # the sine of the largest angle between two spans
+_NEGLIGIBLE = 1e-10  # a singular value of columns of unit length
+
+
+@dataclass(frozen=True, eq=False)
+class Footing:
+    """The arrays have a row for each figure, in an order that does not depend on the model."""
+
+    periods: Floats  # the first hour of each figure's period, and the first of the next
+    figures: Floats
+    starts: Floats  # an orthonormal basis of the unit-root starts' columns
+    unknowns: Floats  # likewise, with the coefs' columns
+    jacobian: float  # what takes the log likelihood to the figures' own units
+
+    def has_data_of(self, other: Footing) -> bool:
+        return np.array_equal(self.periods, other.periods) and np.allclose(self.figures, other.figures, _SAME_FIGURE, 0)
+
+    def has_span_of(self, other: Footing, with_coefs: bool) -> bool:
+        own, others = (self.unknowns, other.unknowns) if with_coefs else (self.starts, other.starts)
+        return own.shape == others.shape and bool(np.linalg.norm(own - others @ (others.T @ own)) < _SAME_SPAN)
+
+
+def footing(problem: General, theta: Floats, with_coefs: bool) -> Footing:
+    """`with_coefs` says that the likelihood is marginal over the coefs too."""
+    times, places = np.nonzero(~np.isnan(problem.data) & [row.column is not None for row in problem.rows])
+    periods, figures, scales = np.empty((len(times), 2)), np.empty(len(times)), np.empty(len(times))
+    for place, row in enumerate(problem.rows):
+        if (own := places == place).any():
+            periods[own] = _periods(problem, place, times[own])
+            figures[own] = problem.alignment.figures[row][times[own]]
+            scales[own] = 1.0 / _typical_slope(problem, theta, place, times[own])
+    names = np.array([problem.extract.columns[row.column].label if row.column else "" for row in problem.rows])
+    order = np.lexsort((names[places], figures, *periods.T))
+    written = [_basis(columns[times, places]) for columns in _diffuse_columns(problem, theta)]
+    # Scaling the data scales the contrasts whose density the likelihood is; they are N - d, not N.
+    stretch = np.linalg.qr(scales[:, None] * written[with_coefs], mode="r").diagonal()
+    jacobian = float(np.log(np.abs(stretch)).sum() - np.log(scales).sum())
+    starts, unknowns = (_basis(scales[:, None] * basis)[order] for basis in written)
+    return Footing(periods[order], figures[order], starts, unknowns, jacobian)
+
+
+def _periods(problem: General, place: int, times: np.ndarray) -> Floats:
+    spans = problem.alignment.spans.get(problem.rows[place])
+    calendar, positions = (spans.calendar, spans.of_period[times]) if spans else (problem.calendar, times)
+    ordinals = calendar.first + positions[:, None] + np.arange(2)
+    if calendar.frequency == UNDATED:
+        return 1.0 * ordinals
+    hours = 1.0 * first_hour(calendar.frequency, calendar.anchor, ordinals)
+    return hours[:, :1] + [0, 24] if calendar.frequency == "business" else hours
+
+
+def _typical_slope(problem: General, theta: Floats, place: int, times: np.ndarray) -> float:
+    """The geometric mean of the derivative of the function that a column's figures go through."""
+    row, known = problem.rows[place], problem.known(theta)
+    assert row.data is not None
+    slope = row.data.diff(atoms_of(row.data, Series)[0])
+    figures = problem.alignment.figures[row]
+    slopes = evaluate(slope, lambda atom: figures if isinstance(atom, Series) else known(atom))
+    with np.errstate(all="ignore"):
+        mean = float(np.exp(np.log(np.abs(np.broadcast_to(slopes, figures.shape)[times])).mean()))
+    if not 0 < mean < np.inf:
+        message = f"the function on '{row.name}' has no finite slope at some figure, so the likelihood has no Jacobian"
+        raise DataError(message, row.span, "use a function that is smooth at every figure")
+    return mean
+
+
+def _diffuse_columns(problem: General, theta: Floats) -> tuple[Floats, Floats]:
+    """How the starts, and the starts and coefs, that the identities leave unknown enter each (period, row)."""
+    # A nonlinear row is taken at its average slope: the counterpart of scaling a column by its geometric mean.
+    points = {point: np.full(len(path), path.mean()) for point, path in problem.mode(theta).points.items()}
+    machine = problem.machine(signals=points)
+    values, layout = machine.at(theta), machine.lowered.layout
+    start = machine.engine.start(values)
+    assert start is not None
+    count = start[0].shape[1]
+    state = np.hstack([start[0], start[1][:, 1:]])
+    coefs = np.zeros((1 + layout.coefs, state.shape[1]))
+    coefs[1:, count:] = np.eye(layout.coefs)
+    columns = np.zeros((len(machine.data), layout.rows, state.shape[1]))
+    for t in range(len(columns) if state.shape[1] else 0):
+        state = _applied(layout.transition, values, t, state, layout.states)
+        state += _applied(layout.forcing, values, t, coefs, layout.states)
+        columns[t] = _applied(layout.design, values, t, state, layout.rows)
+        columns[t] += _applied(layout.regression, values, t, coefs, layout.rows)
+    columns = columns[machine.lead :]
+    present = ~np.isnan(problem.data)
+    sizes = np.linalg.norm(columns[present], axis=0)
+    columns /= np.where(sizes > 0, sizes, 1.0)
+    identities = columns[present & layout.identities]
+    return columns[..., :count] @ _null_space(identities[:, :count]), columns @ _null_space(identities)
+
+
+def _applied(entries: Entries, values: Values, t: int, matrix: Floats, height: int) -> Floats:
+    weights = np.concatenate([values.constant, values.varying[::-1, t]])[entries.registers]
+    product = np.zeros((height, matrix.shape[1]))
+    np.add.at(product, entries.rows, weights[:, None] * matrix[entries.columns])
+    return product
+
+
+def _null_space(matrix: Floats) -> Floats:
+    if not matrix.size:
+        return np.eye(matrix.shape[1])
+    _, values, vectors = np.linalg.svd(np.linalg.qr(matrix, mode="r"))
+    return vectors[np.count_nonzero(values > _NEGLIGIBLE * np.linalg.norm(matrix, axis=0).max()) :].T
+
+
+def _basis(columns: Floats) -> Floats:
+    """Orthonormal. Screening has made sure that the columns are independent."""
+    return np.linalg.qr(columns)[0] if columns.size else columns
