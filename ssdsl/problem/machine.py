@@ -77,7 +77,11 @@ class Machine:
 
 
 def _remembered_inputs(system: System, pivots: tuple[int, ...]) -> set[Label]:
-    entries = [entry for (state, _), entry in system.past.forcing.items() if state not in pivots]
+    """The inputs that reach a state whose start is not diffuse."""
+    remembering = set(range(len(system.states))) - set(pivots)
+    while feeding := {source for state, source in system.past.transition if state in remembering} - remembering:
+        remembering |= feeding
+    entries = [entry for (state, _), entry in system.past.forcing.items() if state in remembering]
     return {atom.label for entry in entries for atom in atoms_of(entry, Input) if not atom.held}
 
 
