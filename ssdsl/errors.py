@@ -108,6 +108,7 @@ def closest(name: str, candidates: Iterable[str]) -> str | None:
     """The candidate that `name` is most likely a misspelling of."""
     by_folded = {candidate.casefold(): candidate for candidate in sorted(candidates) if candidate != name}
     matches = difflib.get_close_matches(name.casefold(), by_folded, n=1, cutoff=0.7)
+    matches = matches or [folded for folded in by_folded if sorted(folded) == sorted(name.casefold())]
     return by_folded[matches[0]] if matches else None
 
 

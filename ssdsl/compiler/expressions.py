@@ -117,6 +117,8 @@ def expand_call(call: syntax.Call, place: Place, members: Members) -> Expr:
     made = _instance(call, place, members)
     if not made.queued:
         made.queued = True
+        place.scope.expansion.calls += 1
+        limits.check(place.scope.expansion.calls, limits.CALLS, "the number of calls of components")
         place.scope.expansion.pending.append(made)
     place.scope.expansion.program.series.setdefault(made.series, place.scope.span(call))
     return Series(made.series)

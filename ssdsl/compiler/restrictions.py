@@ -11,6 +11,7 @@ from sympy import Expr
 
 from ssdsl.compiler.forms import Form, gathered, nonlinear_keys, scaled, split
 from ssdsl.compiler.functions import inverted
+from ssdsl.compiler.numeric import as_float
 from ssdsl.compiler.program import Equation, ParameterGroup, Program
 from ssdsl.compiler.symbols import ONE, ZERO, Atom, Coef, Label, Param, atoms_in, atoms_of, mentions, substituted
 from ssdsl.compiler.transforms import not_linear
@@ -70,7 +71,29 @@ def restrict(program: Program, held: Collection[Label], zeros: Collection[Label]
         else:
             unknowns.groups += _loosened(group, determined)
             unknowns.guarded += [group] if _is_bounded(group) else []
+    unknowns.guarded = [group for group in unknowns.guarded if not _pass_on_bounds(group, unknowns, held)]
     return unknowns
+
+
+def _pass_on_bounds(group: ParameterGroup, unknowns: Unknowns, held: Collection[Label]) -> bool:
+    """The bounds of a + b*x become bounds of x, which the search can reach exactly."""
+    value = unknowns.expression(Param(group.labels[0]))
+    if group.kind not in ("interval", "variance") or len(params := atoms_of(value, Param)) != 1:
+        return False
+    slope, offset = value.diff(params[0]), value.xreplace({params[0]: ZERO})
+    places = [place for place, other in enumerate(unknowns.groups) if other.labels == (params[0].label,)]
+    if not (slope.is_number and places) or params[0].label in held:
+        return False
+    own = unknowns.groups[places[0]]
+    ends = [(group.lower, group.lower_closed), (group.upper, group.upper_closed)]
+    ends = sorted(((end - as_float(offset)) / as_float(slope) + 0.0, closed) for end, closed in ends)
+    lower, lower_open = max((own.lower, not own.lower_closed), (ends[0][0], not ends[0][1]))
+    upper, upper_closed = min((own.upper, own.upper_closed), ends[1])
+    narrowed = replace(own, lower=lower, upper=upper, lower_closed=not lower_open, upper_closed=upper_closed)
+    if own.kind not in ("interval", "variance") or not lower < upper:
+        return False
+    unknowns.groups[places[0]] = own if narrowed == own else replace(narrowed, kind="interval")
+    return True
 
 
 def _is_bounded(group: ParameterGroup) -> bool:

@@ -82,7 +82,7 @@ class _Block:
         unit_roots = roots[np.abs(moduli - 1) <= _ON_THE_CIRCLE]
         if len(unit_roots) in (0, self.size) or self._recurrence() is not None:
             return range(len(unit_roots))
-        return self._best_coordinates(len(unit_roots), unit_roots if self._is_constant(unit_roots) else None, numbers)
+        return self._best_coordinates(unit_roots, self._generic_point(0.1)[1] if self._stay(unit_roots) else numbers)
 
     def _generic_point(self, spread: float) -> tuple[dict[Atom, float], Floats]:
         generator = random.Random(0)
@@ -136,19 +136,16 @@ class _Block:
                 roots += [found[np.abs(found - root) < _SAME_ROOT].mean() for root in found] * multiplicity
         return np.array(roots)
 
-    def _is_constant(self, unit_roots: Floats) -> bool:
+    def _stay(self, unit_roots: np.ndarray) -> bool:
+        """Whether the roots are the same at other values."""
         others = np.linalg.eigvals(self._generic_point(0.7)[1])
         return all(np.abs(others - root).min() < _CLEAR_OF_THE_CIRCLE / 10 for root in unit_roots)
 
-    def _best_coordinates(self, count: int, unit_roots: Floats | None, numbers: Floats) -> list[int]:
-        """Chosen near zero, where searches begin: the direction (alpha, 1) must not be measured by its first element."""
+    def _best_coordinates(self, unit_roots: np.ndarray, numbers: Floats) -> list[int]:
+        """Best chosen near zero, where searches begin: (alpha, 1) must not be measured by its first element."""
         from scipy.linalg import qr
 
-        if unit_roots is None:
-            roots = np.linalg.eigvals(numbers)
-            unit_roots = roots[np.argsort(np.abs(np.abs(roots) - 1))[:count]]
-        else:
-            numbers = self._generic_point(0.1)[1]
+        count = len(unit_roots)
         annihilator = np.eye(self.size, dtype=complex)
         for root in unit_roots:
             annihilator = annihilator @ (numbers - root * np.eye(self.size))

@@ -34,7 +34,7 @@ class Expansion:
         self.covariances = Covariances(self.program)
         self.pending: deque[Scope] = deque()
         self.promised: dict[Label, Span | None] = {}  # parameters named before they are made
-        self.steps = 0
+        self.steps = self.calls = 0
         self._outlines: dict[str, Outline] = {}
 
     def outline(self, component: syntax.Component) -> Outline:

@@ -44,7 +44,8 @@ class Atom(sympy.Symbol):
     held: bool
 
     def __new__(cls, label: Label, lag: int = 0, held: bool = False) -> Any:
-        return _make_atom(cls, label, lag, held)
+        kind: Any = cls
+        return _make_atom(kind, label, lag, held)
 
     def _hashable_content(self) -> tuple[Any, ...]:
         return (self.label, self.lag, self.held)
@@ -57,7 +58,7 @@ class Atom(sympy.Symbol):
 
 
 @lru_cache(maxsize=200_000)
-def _make_atom(kind: type[Atom], label: Label, lag: int, held: bool) -> Atom:
+def _make_atom(kind: Any, label: Label, lag: int, held: bool) -> Atom:
     name = str(Label(label.name, (*label.members, f"t-{lag}"))) if lag else str(label)
     atom = sympy.Symbol.__xnew__(kind, name, real=True)
     atom.label, atom.lag, atom.held = label, lag, held

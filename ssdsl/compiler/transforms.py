@@ -80,9 +80,9 @@ def _mixed(first: Expr, first_span: Span | None, second: Expr, span: Span | None
         first, second = second, first
     where = f" on line {first_span.line}" if first_span and first_span != span else ""
     return Mistake(
-        f"'{label}' stands as {text(second)} here, but as {text(first)}{where}; the dynamics must be linear in one form",
+        f"'{label}' stands as {text(second)} here, but as {text(first)}{where}; it must have one form throughout",
         span,
-        "use one function throughout, as in log(z) = x for z = exp(x); 'observe' and 'constrain' may be nonlinear",
+        "equations are linear: write log(z) = x for z = exp(x); 'observe' and 'constrain' may be nonlinear",
     )
 
 

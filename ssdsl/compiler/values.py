@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from decimal import Decimal
 from fractions import Fraction
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypeAlias
 
 import sympy
 from sympy import Expr
@@ -34,7 +34,7 @@ class Array:
     name: str
 
 
-Value = Expr | LagPolynomial | Covariance | Array
+Value: TypeAlias = Expr | LagPolynomial | Covariance | Array
 
 
 def exact(number: str | float) -> Expr:

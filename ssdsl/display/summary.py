@@ -6,6 +6,7 @@ import math
 import os
 import textwrap
 from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
 from typing import TYPE_CHECKING, Any
 
@@ -29,7 +30,7 @@ _WIDTH = 110
 class Section:
     title: str
     header: tuple[str, ...] = ()
-    rows: list[tuple[str, ...]] = field(default_factory=list)
+    rows: Sequence[tuple[str, ...]] = ()
     right: tuple[int, ...] = ()  # the columns of numbers
     notes: list[str] = field(default_factory=list)
 
@@ -147,7 +148,7 @@ def _shortened(section: Section, most: int = _MOST_ROWS, where: str = "fit.param
     if len(section.rows) <= most:
         return section
     counts: dict[str, int] = defaultdict(int)
-    kept = []
+    kept: list[tuple[str, ...]] = []
     for row in section.rows:
         counts[row[0].partition("[")[0]] += 1
         if counts[row[0].partition("[")[0]] <= _MOST_MEMBERS and len(kept) < most:

@@ -16,7 +16,7 @@ from ssdsl.compiler.program import ColumnUse
 from ssdsl.compiler.symbols import Label
 from ssdsl.data.column import Column
 from ssdsl.data.dataset import Dataset
-from ssdsl.errors import DataError
+from ssdsl.errors import DataError, Mistake
 from ssdsl.language import syntax
 
 
@@ -77,7 +77,7 @@ def columns_in(dataset: Dataset, uses: Mapping[Label, ColumnUse], sole: bool | N
     if sole is None:
         sole = has_one_indexed_column(uses)
     columns: dict[Label, Column] = {}
-    mistakes = []
+    mistakes: list[Mistake] = []
     for (name, _), labels in families.items():
         use = uses[labels[0]]
         try:

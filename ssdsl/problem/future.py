@@ -43,7 +43,7 @@ def _continued(column: Column, future: Column, ahead: Calendar) -> Column:
     if future.calendar.frequency == UNDATED and (ahead.frequency != UNDATED or future.calendar.first == 1):
         if future.calendar.length != ahead.length:
             raise DataError(
-                f"'{future.label}' has {future.calendar.length} future values without dates, for {ahead.length} periods",
+                f"'{future.label}' has {future.calendar.length} undated future values, for {ahead.length} periods",
                 remedy="give one for each period, or date them",
             )
         future = Column(future.label, future.origin, ahead, future.values)

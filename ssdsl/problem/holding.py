@@ -28,7 +28,7 @@ _ROUNDING = 1e-9
 def checked_values(fix: Mapping[str, float] | None) -> dict[str, float]:
     if fix is not None and not hasattr(fix, "items"):
         raise ModelError("fix must map names to numbers", remedy='write it as fix={"level.var": 1.5}')
-    values = {}
+    values: dict[str, float] = {}
     for name, value in fix.items() if fix is not None else ():
         if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
             raise ModelError(f"'{name}' can only be held at a finite number, not at {value!r}")

@@ -45,5 +45,5 @@ class Quantities:
             positions, covariance = self._coefs[::2] if atoms is coefs else (self._params, of_theta())
             places = [positions[atom] for atom in atoms]
             slopes = np.ones(1) if expression == atoms[0] else self.values(expression.diff(atom) for atom in atoms)
-            total += slopes @ covariance[np.ix_(places, places)] @ slopes
+            total += float(slopes @ covariance[np.ix_(places, places)] @ slopes)
         return max(float(total), 0.0) if not np.isnan(total) else np.nan

@@ -147,7 +147,7 @@ class Sample:
         if isinstance(atom, Input):
             return self._input(atom.label, positions)
         if isinstance(atom, Time):
-            return 1.0 + (np.maximum(positions, 0) if atom.held else positions)
+            return (np.maximum(positions, 0) if atom.held else positions).astype(float) + 1
         assert isinstance(atom, Event)
         first, last = located(self.calendar, atom.label.members[0], self._events.get(atom.label))
         since = np.maximum(positions, 0) - first + 1.0

@@ -6,7 +6,7 @@ import numbers
 import os
 from collections.abc import Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
@@ -187,6 +187,11 @@ class Fit:
     @cached_property
     def _uncertainty(self) -> Uncertainty:
         return self._carried or uncertainty(self._problem.objective, self._problem.space, self._optimum)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        from ssdsl.results.storage import fit_content, restored
+
+        return restored, (fit_content(self),)
 
     def __repr__(self) -> str:
         return self.summary()

@@ -39,9 +39,15 @@ def save(fit: Fit, path: str | os.PathLike[str]) -> None:
 
 
 def fit_json(fit: Fit) -> str:
+    content = fit_content(fit)
+    heading = {"format": FORMAT, "version": VERSION, "written_by": __version__, "sha256": _digest(content)}
+    return json.dumps(heading | {"fit": content}, allow_nan=False) + "\n"
+
+
+def fit_content(fit: Fit) -> dict[str, Any]:
     problem, optimum = fit._problem, fit._optimum
     span = fit.model._document.file.span
-    content = {
+    content: dict[str, Any] = {
         "model": {
             "name": os.path.basename(span.source.name) if span else "<model>",
             "text": fit.model._standalone_text(),
@@ -65,8 +71,7 @@ def fit_json(fit: Fit) -> str:
     }
     if fit._carried is not None:
         content["carried"] = _carried_data(fit)
-    heading = {"format": FORMAT, "version": VERSION, "written_by": __version__, "sha256": _digest(content)}
-    return json.dumps(heading | {"fit": content}, allow_nan=False) + "\n"
+    return content
 
 
 def _number(value: float) -> float | None:
@@ -109,7 +114,7 @@ def load_fit(path: str | os.PathLike[str]) -> Fit:
     name = os.fspath(path)
     content = _read(name)
     try:
-        return _restored(content)
+        return restored(content)
     except UserError:
         raise
     except (KeyError, TypeError, ValueError, AttributeError, OverflowError) as error:
@@ -141,7 +146,7 @@ def _read(name: str) -> dict[str, Any]:
     return stored["fit"]
 
 
-def _restored(content: dict[str, Any]) -> Fit:
+def restored(content: dict[str, Any]) -> Fit:
     model = Model._of(parse_text(content["model"]["text"], content["model"]["name"]), ())
     members = {index: tuple(found) for index, found in content["members"].items()}
     columns = {Label(stored["name"], tuple(stored["members"])): _column(stored) for stored in content["columns"]}

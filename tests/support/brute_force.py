@@ -104,7 +104,7 @@ class Case:
         return names, solution[:, 0], unknown, solution[:, first_shock:]
 
     def solve(self):
-        """The marginal likelihood, the coefs, and each series' smoothed mean and standard error; None if unidentified."""
+        """The marginal likelihood, the coefs, and the smoothed means and variances; None if unidentified."""
         names, constant, unknown, shocks = self._moments()
         count = unknown.shape[1] - len(self.coefs)
         # What lies along the unknown starts changes no result, and would swamp the rest.

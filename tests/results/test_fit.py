@@ -1,0 +1,70 @@
+import numpy as np
+import pandas as pd
+import pytest
+from support.files import frame
+
+import ssdsl
+from ssdsl import build
+
+US = frame("us_quarterly", "Q")
+REGRESSION = ssdsl.parse("input m1\ncoef b\nobserve gdp = b*m1 + level() + noise()")
+
+
+def test_forecasts_take_future_inputs_dated_or_not_or_from_the_same_file():
+    fit = REGRESSION.fit(US.iloc[:100])
+    unseen = REGRESSION.fit(US.iloc[:104].assign(gdp=US["gdp"].iloc[:100]), fix=fit.params.drop("b"))
+    expected = unseen.smoothed.to_frame().query("date > '1983Q4'").reset_index(drop=True)
+    cut = ssdsl.parse(REGRESSION.to_text() + "sample to 1983Q4").fit(US)
+    for forecast in (fit.forecast(4, US), fit.forecast(4, {"m1": US["m1"].iloc[100:104].tolist()}), cut.forecast(4)):
+        pd.testing.assert_frame_equal(forecast.to_frame(), expected, atol=1e-6)
+    assert expected["extrapolated"].all()
+
+
+@pytest.mark.parametrize(
+    ("arguments", "words"),
+    [
+        ((4,), "'m1' has no value for 1984Q1"),
+        ((4, US.iloc[:102]), "'m1' has no value for 1984Q3"),
+        ((4, {"m1": [1, 2]}), "2 undated future values"),
+        ((4, US[["gdp"]]), "no column 'm1'"),
+        ((0,), "at least 1"),
+        ((1.5,), "whole number"),
+        ((10**9, US), "limit|no value"),
+    ],
+)
+def test_forecasts_that_cannot_be_made(arguments, words):
+    with pytest.raises(ssdsl.UserError, match=words):
+        REGRESSION.fit(US.iloc[:100]).forecast(*arguments)
+
+
+def test_the_summary_says_what_was_read_and_what_is_doubtful():
+    data = US.assign(unemp=US["unemp"].mask(US.index.year == 1970))
+    text = "sample 1960 to 1999\nvariance a, b\nobserve unemp = level(var = a + b) + noise()"
+    fit = ssdsl.parse(text).fit(data)
+    rows = {line.split()[0]: line for line in fit.summary().splitlines() if line.strip()}
+    assert fit.on_bound == ["noise.var"] and fit.params["noise.var"] == 0 and "on a bound" in rows["noise.var"]
+    assert fit.unidentified == ["a", "b"] and "not identified" in rows["a"] and np.isnan(fit.std_errors["a"])
+    assert "quarterly  1959Q1 to 2009Q3      199     4" in fit.summary()
+    assert "43 of the figures of 'unemp' lie outside the sample" in fit.summary()
+
+
+def test_models_are_values():
+    y, level, noise = map(build.symbol, ("flow", "level", "noise"))
+    plain, noisy = build.observe(y, level()), build.observe(y, level() + noise())
+    model = ssdsl.Model(plain)
+    assert model.replace(plain, noisy) == ssdsl.parse("observe flow = level() + noise()  # a remark")
+    assert (
+        model == ssdsl.Model(plain)
+        and len({model, model.add(build.frequency("annual")).remove(build.frequency("annual"))}) == 1
+    )
+    with pytest.raises(ssdsl.ModelError, match="no statement"):
+        model.remove(noisy)
+    with pytest.raises(ssdsl.ModelError, match="did you mean 'level'"):
+        ssdsl.Model(build.observe(y, build.symbol("levl")()))
+
+
+def test_models_display_as_equations_and_fits_as_tables():
+    model = ssdsl.parse("param phi in (-1, 1)\nshock e\nmu = phi*mu[t-1] + e/2\nobserve `a<b` = mu")
+    assert r"{\mu} = {\phi} \cdot {{\mu}}_{t - 1} + \frac{e}{2}" in model._repr_latex_()
+    page = model.fit(US["infl"].rename("a<b"))._repr_html_()
+    assert "<table" in page and "a&lt;b" in page and "a<b" not in page
