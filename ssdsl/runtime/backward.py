@@ -9,7 +9,7 @@ from __future__ import annotations
 import math
 
 from ssdsl.runtime.collapse import expand, narrowed
-from ssdsl.runtime.compiling import inlined, routine, step
+from ssdsl.runtime.compiling import inlined, pasted, routine, step
 from ssdsl.runtime.layout import Floats
 from ssdsl.runtime.moments import TIDY_EVERY, propagate, tidy
 from ssdsl.runtime.opening import SIZE
@@ -102,7 +102,7 @@ def run_score(
     _score_start(system, work.root, address(work.rows), sign, of_mean, of_covariance)
 
 
-@step
+@pasted
 def _score_periods(
     system: System,
     work: Work,

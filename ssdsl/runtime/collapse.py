@@ -67,6 +67,8 @@ def collapse(work: Work, triangle: Triangle, states: int, split: int, first: int
         add_rows(row, A, address(work.root), width - split, columns, width - split)
         variance = 0.0
         for j in range(first, columns):
+            if old[s * (width + 1)] == 0.0:  # P has a share of every start, so what is left in A is rounding
+                row[j] = 0.0
             work.folded[j, s] = row[j]
             variance += row[j] * row[j]
         if not variance * work.scales[SEEN, s] <= COLLAPSIBLE:

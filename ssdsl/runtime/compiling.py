@@ -57,6 +57,11 @@ def inlined(function: Function) -> Function:
     return kernel(_nrt=False, no_cpython_wrapper=True, forceinline=True)(function)
 
 
+def pasted(function: Function) -> Function:
+    """A long step with one caller. Pasted into it, it is optimised once instead of twice."""
+    return kernel(_nrt=False, inline="always")(function)
+
+
 def _imported_digest(namespace: dict[str, Any]) -> str:
     """A checksum of the other files whose kernels and intrinsics a module has imported by name."""
     imported = [inspect.unwrap(value) for value in namespace.values() if type(value).__module__.startswith("numba.")]

@@ -46,7 +46,7 @@ class Engine:
 
     def __init__(self, layout: Layout, data: Floats, live: Live, ignored: Sequence[int] = ()) -> None:
         self.layout, self.live = layout, live
-        self.data = np.require(data, float, ["C", "W"])
+        self.data = np.array(data, dtype=float, order="C")  # a copy, since memory is set aside for the rows present
         if self.data.ndim != 2 or self.data.shape[1] != layout.rows:
             raise ValueError(f"data of shape {self.data.shape} do not fit {layout.rows} rows")
         self._coefs, self._starts = range(layout.coefs), range(len(layout.past.pivots))

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 
 from ssdsl.runtime.collapse import collapse, narrowed
-from ssdsl.runtime.compiling import inlined, routine, step
+from ssdsl.runtime.compiling import inlined, pasted, routine, step
 from ssdsl.runtime.layout import Floats
 from ssdsl.runtime.magnitudes import find_sizes, note_prediction, note_update
 from ssdsl.runtime.moments import TIDY_EVERY, combine, propagate, tidy
@@ -73,11 +73,11 @@ def run_filter(
     admissible, noiseless = measure(system, varying, work.scales[SIZE])
     if not admissible:
         return False
-    open_state(system, work.rows, mean, covariance, work.used, work.scales, amount)
+    covered = open_state(system, work.rows, mean, covariance, work.used, work.scales, amount)
     _reset(work, triangle, wanted & RESUME != 0)
     periods, starts, begin = len(data), system.columns - system.first_start, 0
     work.cursor[TOP], work.cursor[PRESENT], work.cursor[COLLAPSED] = 0, 0, periods
-    end = starts // max(system.rows, 1) + 3 if wanted & COLLAPSE and starts else periods
+    end = starts // max(system.rows, 1) + 3 if wanted & COLLAPSE and starts and covered else periods
     while begin < periods:
         if 2 * end + starts > periods:  # too late for a collapse to repay its cost
             end = periods
@@ -90,7 +90,7 @@ def run_filter(
     return True
 
 
-@step
+@pasted
 def _filter_periods(
     system: System,
     work: Work,
@@ -181,7 +181,7 @@ def _reset(work: Work, triangle: Triangle, resume: bool) -> None:
         work.totals[EMPTY] += triangle.D[j] == math.inf
 
 
-@inlined
+@pasted
 def _predict(system: System, work: Work, new: Pointer, old: Pointer, watching: bool) -> None:
     width, table = system.width, system.table
     recent, peak = line(work.lines, RECENT), line(work.lines, PEAK)
@@ -247,7 +247,7 @@ def _cancelled(system: System, work: Work, i: int, kind: int) -> float:
     return total
 
 
-@inlined
+@pasted
 def _observe(system: System, work: Work, i: int, datum: float, state: Pointer, gain: Pointer) -> tuple[float, float]:
     """Fill gain with [z P | minus the innovation as a function of w]. Returns F, 0 for an exact row, and H."""
     variance = _project(system, i, state, gain)
@@ -303,7 +303,7 @@ def _absorb_doubtful(
     return f, filled
 
 
-@step
+@pasted
 def _read(
     system: System, work: Work, triangle: Triangle, record: Record, t: int, state: Pointer, trail: Pointer, wanted: int
 ) -> None:

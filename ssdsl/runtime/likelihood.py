@@ -102,6 +102,8 @@ class Likelihood:
             return Evaluation(math.inf, 0.0, 0.0, int(count), _zeros_like(values) if score else None)
         loglik = -0.5 * (log_determinant + count * (_LOG_2PI + math.log(scale)) + squares / scale)
         slopes = self._score(values, start, plan, passes, scale) if score else None
+        if slopes is not None and self.starter.is_live and not np.isfinite(slopes.constant).all():
+            return OUTSIDE  # a root so near a multiple unit root that rounding cannot tell them apart
         return Evaluation(loglik, scale, squares, int(count), slopes)
 
     def _score(

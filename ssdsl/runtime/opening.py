@@ -90,8 +90,11 @@ def _find_scales(system: System, covariance: Floats, used: Flags, scales: Floats
 @step
 def open_state(
     system: System, rows: Floats, mean: Floats, covariance: Floats, used: Flags, scales: Floats, amount: int
-) -> None:
-    """Fill the first of the two sets of rows [P | A]; `mean` has the model's own columns (1, coefs, starts)."""
+) -> bool:
+    """Fill the first of the two sets of rows [P | A], and return whether every start was given some variance.
+
+    `mean` has the model's own columns (1, coefs, starts).
+    """
     own, split, width = len(mean), system.split, system.width
     clear(address(rows), rows.size)
     for s in range(own):
@@ -102,8 +105,9 @@ def open_state(
     for s in range(own, system.states):
         rows[s, split + system.first_start + s - own] = 1.0
     if not split:
-        return
+        return False
     _find_scales(system, covariance, used, scales)
+    covered = True
     direction = ahead(address(rows), len(rows) // 2 * width)
     for j in range(system.first_start, system.columns):
         precision, reaching = 0.0, math.inf
@@ -115,6 +119,8 @@ def open_state(
         variance = 1.0 / precision if precision > 0.0 else 1.0 if amount == ALWAYS else 0.0
         if amount == SPARING:
             variance = min(variance, reaching)
+        covered &= variance > 0.0
         for s in range(system.states):
             if direction[s] != 0.0:
                 add(ahead(address(rows), s * width), variance * direction[s], direction, split)
+    return covered

@@ -7,7 +7,7 @@ function of w = (1, coefs, starts), which has `columns` elements.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -16,7 +16,8 @@ from ssdsl.runtime.layout import Entries, Flags, Floats, Integers, Layout, Live,
 from ssdsl.runtime.vectors import padded
 
 # The blocks of the table, each `System.block` rows high. A readout's series follow the rows of Z and X.
-T, T_TRANSPOSED, W, Q, Z, X, H = range(7)
+# They are numpy's integers because numba would compile a function anew for each plain one that it is given.
+T, T_TRANSPOSED, W, Q, Z, X, H = cast(list[int], np.arange(7))
 # The lines of `System.table`. Beside its place and register, an entry has a mark if its derivative is wanted.
 ROW, COLUMN, REGISTER, MARK = range(4)
 

@@ -199,6 +199,19 @@ def test_score_of_a_smooth_trend_without_noise(rng):
         assert_allclose(case.chained(result.score), one_sided_slopes(case, "marginal", 1e-5), rtol=1e-5)
 
 
+@pytest.mark.parametrize("kind", ["marginal", "profile"])
+def test_score_through_the_collapse_of_many_starts(rng, kind):
+    b = Builder(60)
+    parts = b.trend(b.parameter(0.5), b.parameter(0.0)), b.seasonal(12, b.parameter(0.1))
+    b.row(dict.fromkeys(parts, 1.0) | {b.autoregression([b.parameter(0.6)], 1.0): b.parameter(0.8)}, b.parameter(0.3))
+    b.X[0, b.coef()] = b.parameter(1.0, rng.normal(size=60))
+    b.X[0, b.coef()] = 1.0 * (np.arange(60) > 50)
+    case = b.build().simulate(rng, np.arange(60)[:, None] % 17 != 3)
+    result = case.engine().evaluate(case.values(), kind, True)
+    assert result.loglik == pytest.approx(case.dense().loglik(kind), abs=1e-9)
+    assert_allclose(case.chained(result.score), one_sided_slopes(case, kind, 1e-6), rtol=1e-5, atol=1e-5)
+
+
 def shares(rng, variance):
     b = Builder(24)
     q = b.parameter(variance)
@@ -292,6 +305,20 @@ def test_hundreds_of_unconnected_states(rng):
         b.row({b.autoregression([b.parameter(phi)], 1.0): 1.0})
     expected = sum(toeplitz_loglik(y[:, i], phi ** np.arange(3) / (1 - phi**2)) for i, phi in enumerate(phis))
     assert loglik(b.build(y)) == pytest.approx(expected)
+
+
+def test_long_series_agree_with_statsmodels(rng):
+    from statsmodels.tsa.statespace.structural import UnobservedComponents
+
+    b, y = Builder(3000), rng.normal(size=3000).cumsum()
+    y[rng.integers(20, 3000, 300)] = np.nan
+    b.row({b.trend(0.5, 1e-4): 1.0, b.seasonal(12, 0.01): 1.0}, 1.0)
+    case = b.build(y)
+    peer = UnobservedComponents(y, "lltrend", seasonal=12, use_exact_diffuse=True).smooth([1.0, 0.5, 1e-4, 0.01])
+    assert loglik(case, "diffuse") == pytest.approx(peer.llf + 6.5 * math.log(2 * math.pi), abs=1e-7)
+    mean, variance = case.engine().smooth(case.values(), case.readout)
+    assert_allclose(mean[:, :13], peer.smoothed_state.T, atol=1e-8)
+    assert_allclose(variance[:, :13], peer.smoothed_state_cov.diagonal(), rtol=1e-7)
 
 
 def test_the_likelihood_needs_no_memory_per_period(rng):

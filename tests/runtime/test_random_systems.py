@@ -1,7 +1,7 @@
 """The engine against dense algebra, on random systems."""
 
 import numpy as np
-from hypothesis import assume, given, settings
+from hypothesis import assume, example, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from support import dense
@@ -39,10 +39,13 @@ def test_start(seed):
 
 @quick(80)
 @given(seeds)
+@example(162)
+@example(1062)
 def test_likelihoods(seed):
     case = without_redundant_rows(random_case(seed))
     engine, reference = case.engine(), case.dense()
     for kind in KINDS:
+        engine.evaluate(case.values(0.9 * case.theta), kind)  # Nothing live may be remembered from this.
         assert_allclose(engine.evaluate(case.values(), kind).loglik, reference.loglik(kind), rtol=1e-8, atol=1e-8)
 
 
@@ -67,6 +70,8 @@ def test_score(seed, kind, concentrate):
 
 @quick(60)
 @given(seeds)
+@example(43)
+@example(67)
 def test_smoothed_series_and_coefs(seed):
     case = random_case(seed)
     engine, reference = case.engine(), case.dense()
@@ -122,6 +127,8 @@ def test_auxiliary_residuals_are_t_statistics_of_dummies(seed):
 
 @quick(60)
 @given(seeds, st.sampled_from([(-9,), (9,), (-9, 0, 9)]))
+@example(50, (-9, 0, 9))
+@example(931, (9,))
 def test_units_change_nothing(seed, powers):
     case, rng = without_redundant_rows(random_case(seed)), np.random.default_rng(seed)
     layout, plain = case.layout, case.engine()
