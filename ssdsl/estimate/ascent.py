@@ -22,6 +22,7 @@ MOST_DENSE = 200  # coordinates, for a dense Hessian
 _GAIN = 1e-11  # the rise that the quadratic model may still promise at a maximum,
 _GENTLE = 1e-4  # and the gradient that may remain with it
 _FLAT = 1e-7  # a gradient that is small whatever the curvature
+_EASE = 100.0  # the factor on these gradients where a rough answer will do
 _LONGEST_STEP = 3.0
 _NOISE = 1e-9  # changes of value that may be rounding error
 _SUFFICIENT, _STILL_STEEP = 1e-4, 0.8
@@ -49,8 +50,9 @@ def ascend(
     upper: Floats,
     interrupt: Callable[[Floats, float], bool],
     newton: bool = False,
+    record: float = -math.inf,
 ) -> Ascent:
-    """`newton` differences the gradient for the Hessian at the start, where BFGS would have to learn it."""
+    """`newton` starts from a differenced Hessian. A maximum below `record` is located only roughly."""
     value, gradient = function(x)
     if gradient is None:
         return Ascent(x, value, Status.STALLED)
@@ -62,7 +64,10 @@ def ascend(
     direction, least_gain = np.zeros(len(x)), math.inf
     for iteration in range(40 + 6 * len(x)):
         slope, steepest, room = _direction(curvature, gradient, x, lower, upper, direction)
-        if steepest < _FLAT or (slope < 2 * _GAIN and steepest < _GENTLE and (newton or iteration)):
+        ease = _EASE if value < record else 1.0
+        if steepest < _FLAT * ease or (
+            slope < 2 * _GAIN * ease**2 and steepest < _GENTLE * ease and (newton or iteration)
+        ):
             return Ascent(x, value, Status.CONVERGED, slope / 2)
         if newton and not iteration:
             least_gain = slope / 2

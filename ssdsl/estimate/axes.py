@@ -18,7 +18,7 @@ from ssdsl.runtime.layout import Floats, Integers
 _LARGEST_EXPONENT = 200.0
 _OPEN_OFFSET, _CLOSED_OFFSET = 0.02, 0.3  # shares of an interval's width
 _NUMBER_OFFSET = 0.1
-_ZOOM = 10.0  # a chart that adapts is linear up to this many times the present distance from a bound
+_ZOOM = 30.0
 
 
 class Axis:
@@ -65,7 +65,8 @@ class RatioAxis(Axis):
 
 
 def zoomed(offset: float, distance: float, adapt: bool) -> float:
-    return min(offset, _ZOOM * distance) if adapt and distance > 0 else offset
+    """An axis's linear stretch, cut short for a point deep within it: ridges into a corner are straight in logs."""
+    return distance / _ZOOM if adapt and 0 < _ZOOM * distance < offset else offset
 
 
 def scalar_axis(scalar: Scalar, unit: float, value: float, adapt: bool) -> Axis:

@@ -32,7 +32,7 @@ class Chart:
         if guide.powers is not None:
             level = max((values[k] / units[k] for k in region.diagonals() if guide.powers[k] == 1), default=0.0) or 1.0
         offsets = (
-            _VARIANCE_OFFSET * guide.units * guide.faint * (1.0 if guide.powers is None else level**guide.powers)
+            _VARIANCE_OFFSET * guide.units * guide.faint**0.7 * (1.0 if guide.powers is None else level**guide.powers)
         ).tolist()
         self.positions: list[int] = []
         self.axes: list[Axis] = []

@@ -95,7 +95,8 @@ def _round(
             del visited[key]
         return chart.is_strained(x) or (bool(targets) and is_known(x, value))
 
-    ascent = ascend(function, chart.locate(theta), chart.lower, chart.upper, interrupt, newton)
+    record = max((other.loglik for other in known if other.converged), default=-math.inf)
+    ascent = ascend(function, chart.locate(theta), chart.lower, chart.upper, interrupt, newton, record)
     if is_known(ascent.x, ascent.value):
         return None
     if ascent.x.tobytes() not in visited:
@@ -107,11 +108,14 @@ def _round(
 def _along_walls(surface: Surface, stalled: Summit) -> Summit:
     """Slide along an edge that the chart does not know, kept off it by a barrier that fades."""
     summit = replace(stalled, theta=surface.off_the_walls(stalled.theta))
+    converged = False
     for weight in _BARRIER_WEIGHTS:
         summit = _rounds(surface, summit.theta, (), weight) or summit
+        # The last weight leads so near the wall that rounding error may hide whether that search converged.
+        converged |= summit.converged and weight <= _BARRIER_WEIGHTS[-2]
     theta, loglik = surface.screen(summit.theta)
-    if summit.converged and not surface.walled(theta):
+    if converged and not surface.walled(theta):
         return _rounds(surface, theta, ()) or stalled
-    if loglik < stalled.loglik - 10 * _BARRIER_WEIGHTS[-1] * (1 if not summit.converged else 100):
+    if loglik < stalled.loglik - (10 * _BARRIER_WEIGHTS[-2] if converged else 0.0):
         return replace(stalled, walled=surface.walled(stalled.theta))
-    return Summit(theta, loglik, summit.converged, summit.unbounded, surface.walled(theta))
+    return Summit(theta, loglik, converged, summit.unbounded, surface.walled(theta))

@@ -1,4 +1,4 @@
-"""Where the searches start."""
+"""Where the searches start: the best of a spread of points, then the neighbours of the best maximum."""
 
 from __future__ import annotations
 
@@ -6,20 +6,152 @@ import math
 
 import numpy as np
 
-from ssdsl.estimate import draws
+from ssdsl.estimate import components, draws, edges
+from ssdsl.estimate.ascent import MOST_DENSE
 from ssdsl.estimate.climb import Summit, climb
-from ssdsl.estimate.surface import Surface
+from ssdsl.estimate.surface import Screened, Surface, peaks
+from ssdsl.runtime.layout import Floats
+
+DISTINCT = 1e-4  # maxima whose likelihoods differ by less count as one
+_POINTS_EACH, _MOST_POINTS = 12, 120
+_MOST_SEARCHES = 30
+_MOST_RIVALS = 8  # variances that are exchanged one by one
+_MOST_PASSES = 3
+_HOPELESS, _HOPELESS_EACH = (
+    15.0,
+    0.1,
+)  # a start this far below the best, in all and for each observation, is passed over
 
 
 def explore(surface: Surface) -> list[Summit]:
     """The ends of the searches, none if the likelihood is nowhere defined."""
-    region, guide = surface.region, surface.guide
-    given = np.where(np.isnan(region.space.starts) | ~region.is_free, guide.rough, region.space.starts)
-    points = [given if region.contains(given) else guide.rough]
-    if region.shapes or region.polynomials:
-        points += [draws.draw(region, guide.units, guide.faint, levels) for levels in draws.quantiles(region, 20)]
-    summits: list[Summit] = []
-    for theta, loglik in sorted(map(surface.screen, points), key=lambda pair: -pair[1])[:4]:
-        if loglik > -math.inf and (summit := climb(surface, theta, summits)) is not None:
-            summits.append(summit)
-    return summits
+    explorer = _Explorer(surface)
+    explorer.spread()
+    for _ in range(_MOST_PASSES):
+        if not explorer.summits or explorer.is_over:
+            break
+        best = explorer.best
+        explorer.exchange_variances(best)
+        explorer.replace_components(best)
+        if explorer.best.loglik < best.loglik + DISTINCT:
+            break
+    return explorer.summits
+
+
+class _Explorer:
+    def __init__(self, surface: Surface) -> None:
+        self.surface, self.region, self.guide = surface, surface.region, surface.guide
+        self.summits: list[Summit] = []
+        self.shapes = [scalar.position for scalar in self.region.shapes]
+        for polynomial in self.region.polynomials + self.region.partial_polynomials:
+            self.shapes += [k for k in polynomial.positions.tolist() if self.region.is_free[k]]
+
+    @property
+    def best(self) -> Summit:
+        return max(self.summits, key=lambda summit: summit.loglik)
+
+    @property
+    def is_over(self) -> bool:
+        return any(summit.unbounded for summit in self.summits)
+
+    def search(self, theta: Floats) -> bool:
+        """Whether a search from here finds a new maximum."""
+        summit = None if self.is_over else climb(self.surface, theta, self.summits)
+        if summit is None or summit.loglik == -math.inf:
+            return False
+        is_new = all(abs(summit.loglik - other.loglik) > DISTINCT for other in self.summits)
+        self.summits.append(summit)
+        return is_new
+
+    def spread(self) -> None:
+        """Search from the best of a spread of points, then from those furthest from any better one."""
+        region, guide, size = self.region, self.guide, len(self.shapes)
+        given = np.where(np.isnan(region.space.starts) | ~region.is_free, guide.rough, region.space.starts)
+        if (given != guide.rough).any() and region.contains(given):
+            self.search(self.surface.screen(given)[0])
+        first = self.surface.screen(guide.rough)
+        if not size and first[1] > -math.inf:
+            self.search(first[0])
+            return
+        levels = draws.quantiles(region, min(_MOST_POINTS, _POINTS_EACH * max(size, 1)))
+        places = np.vstack([np.full(size, 0.58), levels[:, self.shapes]])
+        ranked = _by_isolation([first, *self._draws(levels)], places)
+        patience = 1 if size <= 2 else size
+        for count, (theta, is_peak) in enumerate(ranked[:_MOST_SEARCHES]):
+            if count >= patience and not is_peak:
+                break
+            if self.search(theta) and count:
+                patience += size
+
+    def exchange_variances(self, summit: Summit) -> None:
+        """Variances compete for the same variation: let each that is positive give way, and each other take over."""
+        region, guide, variances = self.region, self.guide, self.region.variances
+        if guide.powers is not None and len(region.diagonals()) < 2:
+            return
+        if guide.powers is not None and len(variances) == len(region.free) == 2:
+            self._scan_ratio(summit)
+            return
+        if (region.matrices or len(variances) > _MOST_RIVALS) and len(region.free) <= MOST_DENSE:
+            self._redraw(summit)
+        if not 0 < len(variances) <= _MOST_RIVALS:
+            return
+        sizes = guide.units * (max(summit.theta[k] / guide.units[k] for k in variances) or 1.0)
+        revived = summit.theta.copy()
+        revived[variances] = np.maximum(revived, 0.1 * sizes * guide.faint**0.5)[variances]
+        least = summit.loglik - max(_HOPELESS, _HOPELESS_EACH * self.surface.objective.observations)
+        for k in variances:
+            moves = [(1.0, 0.0)] if summit.theta[k] else [(0.03, sizes[k]), (0.2, sizes[k] * guide.faint[k] ** 0.3 / 3)]
+            for share, value in moves:
+                theta = revived.copy()
+                theta[variances] *= share
+                theta[k] = value
+                theta, loglik = self.surface.screen(theta)
+                if loglik > least:
+                    self.search(theta)
+                    break
+
+    def _redraw(self, summit: Summit) -> None:
+        """Among many variances, those on the boundary are the sign of rival maxima."""
+        if edges.on_bound(self.surface, summit.theta):
+            points = self._draws(draws.quantiles(self.region, _POINTS_EACH))
+            for theta, _ in sorted(points, key=lambda point: -point[1])[:2]:
+                self.search(theta)
+
+    def _draws(self, levels: Floats) -> list[Screened]:
+        guide = self.guide
+        return [self.surface.screen(draws.draw(self.region, guide.units, guide.faint, row)) for row in levels]
+
+    def _scan_ratio(self, summit: Summit) -> None:
+        """With one ratio of variances, a grid shows every peak."""
+        guide = self.guide
+        first, second = sorted(self.region.variances, key=lambda k: guide.faint[k])
+        least = math.log(guide.faint[first] ** 1.5 / guide.faint[second])
+        own = math.log(summit.theta[first] / guide.units[first]) if summit.theta[first] else -math.inf
+        own -= math.log(summit.theta[second] / guide.units[second]) if summit.theta[second] else -math.inf
+        points = [(own, summit.theta, summit.loglik)]
+        for ratio in (-math.inf, *np.arange(least, 2.5, 1.5).tolist(), math.inf):
+            if ratio != own:
+                theta = summit.theta.copy()
+                theta[first] = guide.units[first] * math.exp(min(ratio, 0))
+                theta[second] = guide.units[second] * math.exp(min(-ratio, 0))
+                points.append((ratio, *self.surface.screen(theta)))
+        points.sort(key=lambda point: point[0])
+        for theta, _ in peaks([point[1:] for point in points]):
+            if theta is not summit.theta:
+                self.search(theta)
+
+    def replace_components(self, summit: Summit) -> None:
+        for theta in components.replacements(self.surface, summit.theta, self.shapes):
+            self.search(theta)
+
+
+def _by_isolation(points: list[Screened], places: Floats) -> list[tuple[Floats, bool]]:
+    """The admissible points, the most promising first, and whether each is better than all its neighbours."""
+    order = [k for k in sorted(range(len(points)), key=lambda k: -points[k][1]) if points[k][1] > -math.inf]
+    places, size = places[order], places.shape[1]
+    distances = np.linalg.norm(places[:, None] - places, axis=2)
+    # A point's promise falls with the number of better ones, and rises with its distance from them.
+    isolation = [distances[k, :k].min(initial=math.inf) for k in range(len(order))]
+    spacing = 1.7 * len(points) ** (-1 / max(size, 1))
+    ranked = sorted(range(len(order)), key=lambda k: (isolation[k] < spacing, -isolation[k] / (k + 3) ** 0.3))
+    return [(points[order[k]][0], isolation[k] >= spacing) for k in ranked]

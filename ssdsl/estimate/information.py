@@ -50,7 +50,7 @@ def uncertainty(objective: Objective, space: Space, optimum: Optimum) -> Uncerta
 
 def _information(surface: Surface, optimum: Optimum) -> tuple[Floats, Floats, np.ndarray]:
     """Minus the Hessian in the coordinates off their bounds, their Jacobian, and the parameters that failed."""
-    chart = Chart(surface.region, surface.guide, optimum.theta)
+    chart = Chart(surface.region, surface.guide, optimum.theta, adapt=False)
     x = chart.locate(optimum.theta)
     room = np.minimum(x - chart.lower, chart.upper - x)
     room[: len(chart.positions)][np.isin(chart.positions, optimum.on_bound)] = 0.0

@@ -9,13 +9,11 @@ import numpy as np
 
 from ssdsl.estimate import edges
 from ssdsl.estimate.climb import Summit, climb
-from ssdsl.estimate.explore import explore
+from ssdsl.estimate.explore import DISTINCT, explore
 from ssdsl.estimate.objective import Objective
 from ssdsl.estimate.space import Space
 from ssdsl.estimate.surface import Surface
 from ssdsl.runtime.layout import Floats
-
-_DISTINCT = 1e-4  # maxima whose likelihoods differ by less count as one
 
 _CONVERGED = "converged"
 _NOTHING_FREE = "no parameter is free"
@@ -62,11 +60,11 @@ def _report(surface: Surface, summits: list[Summit]) -> Optimum:
         return Optimum(surface.guide.rough, -math.inf, False, _NOWHERE, evaluations=surface.evaluations)
     summits = sorted(summits, key=lambda summit: (not summit.unbounded, -summit.loglik))
     # A search that stalls on the same top as one that converged is no better for a few more digits.
-    best = next((s for s in summits if s.converged and s.loglik > summits[0].loglik - _DISTINCT), summits[0])
+    best = next((s for s in summits if s.converged and s.loglik > summits[0].loglik - DISTINCT), summits[0])
     best = summits[0] if summits[0].unbounded else best
     maxima: list[float] = []
     for summit in summits:
-        if summit.converged and (not maxima or summit.loglik < maxima[-1] - _DISTINCT):
+        if summit.converged and (not maxima or summit.loglik < maxima[-1] - DISTINCT):
             maxima.append(summit.loglik)
     theta = _signed(surface.region.space, best.theta)
     bound = tuple(sorted({*edges.on_bound(surface, theta), *best.walled}))

@@ -11,6 +11,8 @@ from ssdsl.estimate.region import Region
 from ssdsl.estimate.space import Space
 from ssdsl.runtime.layout import Floats
 
+Screened = tuple[Floats, float]  # a point at its best scale, and its likelihood
+
 _OUTSIDE = Point(-math.inf)
 _VANISHED = 1e-22  # a variance this small, against its rows' variation, is rounding error
 _SLACK_STEP = 1e-6
@@ -44,8 +46,7 @@ class Surface:
         gradient = None if point.gradient is None else point.gradient + barrier * (1 / slacks) @ slopes
         return Point(point.loglik + barrier * np.log(slacks).sum(), gradient, point.scale)
 
-    def screen(self, theta: Floats) -> tuple[Floats, float]:
-        """The point at its best scale, and its likelihood."""
+    def screen(self, theta: Floats) -> Screened:
         point = self.evaluate(theta, False, any(theta[k] for k in self._scaled))
         return self.rescaled(theta, point)[0], point.loglik
 
@@ -117,3 +118,10 @@ class Surface:
             step[k] = steps[k]
             slopes[:, k] = (slacks(theta + step) - slacks(theta - step)) / (2 * steps[k])
         return here, np.nan_to_num(slopes)
+
+
+def peaks(line: list[Screened]) -> list[Screened]:
+    """The points of a line that are higher than their neighbours, the highest first."""
+    heights = [-math.inf, *(loglik for _, loglik in line), -math.inf]
+    found = [point for k, point in enumerate(line) if heights[k] < heights[k + 1] >= heights[k + 2]]
+    return sorted(found, key=lambda point: -point[1])

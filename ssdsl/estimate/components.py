@@ -1,0 +1,115 @@
+"""Starts for the parts of a model that have a variance and a shape, such as a cycle or an autoregression.
+
+Such a part can settle on any peak that the rest leave in the spectrum. It is found from the likelihood alone:
+its shapes are the parameters that have no effect while its variance is 0.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from ssdsl.estimate.climb import climb
+from ssdsl.estimate.region import Scalar
+from ssdsl.estimate.surface import Surface, peaks
+from ssdsl.runtime.layout import Floats
+
+_MOST_PARTS = 8
+_IDLE = 1e-9  # a gradient, for one unit of a shape
+_FINEST = 1000  # the number of observations beyond which the grid of frequencies gets no finer
+
+
+def replacements(surface: Surface, theta: Floats, shapes: list[int]) -> Iterator[Floats]:
+    """Refit the model without each part in turn, then give it the part in the shapes that suit it best."""
+    waves, variances = set(surface.guide.waves), surface.region.variances
+    for variance in variances if shapes and len(variances) <= _MOST_PARTS else ():
+        own = _own_shapes(surface, variance, shapes)
+        rest = _without(surface, theta, variance, own) if own else None
+        if rest is not None:
+            waves -= set(own)
+            yield from _Part(surface, rest, variance, own).starts()
+    for scalar in surface.region.shapes:
+        if scalar.position in waves:
+            count = surface.guide.waves[scalar.position]
+            line = np.tile(theta, (count, 1))
+            line[:, scalar.position] = [_at_angle(scalar, angle) for angle in _angles(count)]
+            yield from (point for point, _ in peaks([surface.screen(point) for point in line])[:3])
+
+
+def _own_shapes(surface: Surface, variance: int, shapes: list[int]) -> list[int]:
+    probe = surface.guide.rough.copy()
+    probe[variance] = 0.0
+    gradient = surface.evaluate(probe, score=True).gradient
+    return [] if gradient is None else [k for k in shapes if abs(gradient[k]) * surface.guide.units[k] < _IDLE]
+
+
+def _without(surface: Surface, theta: Floats, variance: int, own: list[int]) -> Floats | None:
+    region, rough = surface.region, surface.guide.rough
+    start, fixed = theta.copy(), region.base.copy()
+    start[region.variances] = np.maximum(theta, 0.1 * rough)[region.variances]
+    start[own] = fixed[own] = rough[own]
+    start[variance] = fixed[variance] = 0.0
+    smaller = Surface(surface.objective, replace(region.space, fixed=fixed))
+    summit = climb(smaller, start)
+    surface.evaluations += smaller.evaluations
+    return summit.theta if summit is not None and summit.converged else None
+
+
+class _Part:
+    """A shape is given as a root of the dynamics: its angle, and the gap between its modulus and 1."""
+
+    def __init__(self, surface: Surface, rest: Floats, variance: int, own: list[int]) -> None:
+        self._surface, self._rest, self._variance = surface, rest, variance
+        region, guide = surface.region, surface.guide
+        scalars = [scalar for scalar in region.shapes if scalar.position in own]
+        self._waves = [scalar for scalar in scalars if scalar.position in guide.waves]
+        self._fractions = [scalar for scalar in scalars if scalar.kind == "fraction" and scalar not in self._waves]
+        self._lags = [p.positions for p in region.polynomials if p.sign > 0 and p.positions[0] in own]
+        self._unit = guide.units[variance] * (max(rest[k] / guide.units[k] for k in region.variances) or 1.0)
+
+    def starts(self) -> Iterator[Floats]:
+        periods = min(max(self._surface.objective.observations, 10), _FINEST)
+        edge = 0.3 / periods  # a root this near the circle gives a peak one frequency wide
+        if self._waves or self._lags:
+            for gap, taken in ((0.3, 1), (0.06, 2), (edge, 4)):
+                angles = _angles(min(int(4 / gap), 2 * periods))
+                yield from self._best([self._point(a, gap, gap * max(gap, 10 / periods)) for a in angles], taken)
+            yield self._surface.screen(self._point(edge, edge, 0.3))[0]  # It may also stand in for a trend.
+        elif self._fractions:
+            for size in (0.3, 0.01):
+                yield from self._best([self._point(a, 0.0, size * math.sin(a)) for a in _angles(10)], 2)
+            for angle in (math.sqrt(edge), math.pi - math.sqrt(edge)):
+                yield from self._best([self._point(angle, 0.0, edge * size / periods) for size in (1, 10, 100)], 1)
+
+    def _best(self, line: list[Floats], count: int) -> list[Floats]:
+        return [point for point, _ in peaks([self._surface.screen(point) for point in line])[:count]]
+
+    def _point(self, angle: float, gap: float, size: float) -> Floats:
+        theta = self._rest.copy()
+        for scalar in self._waves:
+            theta[scalar.position] = _at_angle(scalar, angle)
+        for scalar in self._fractions:  # Beside a frequency it is a damping; alone, a real root.
+            share = 1 - gap if self._waves else (1 + math.cos(angle)) / 2
+            theta[scalar.position] = scalar.lower + (scalar.upper - scalar.lower) * share
+        for positions in self._lags:
+            theta[positions] = 0.0
+            theta[positions[:2]] = 2 * (1 - gap) * math.cos(angle), -((1 - gap) ** 2)
+            size *= min(1.0, math.sin(angle) ** 2 + max(gap, 0.01))
+        theta[self._variance] = self._unit * size
+        return theta
+
+
+def _angles(count: int) -> list[float]:
+    return [math.pi * (k + 0.5) / count for k in range(count)]
+
+
+def _at_angle(scalar: Scalar, angle: float) -> float:
+    """The value for an angle in (0, pi): a period if the bounds say so or there are none, else a frequency."""
+    lower, upper, share = scalar.lower, scalar.upper, angle / math.pi
+    if lower < 1 and upper <= 2 * math.pi:
+        lower = max(lower, upper - 2 * math.pi)
+        return lower + (upper - lower) * share
+    return 1 / (1 / upper + (1 / max(lower, min(2.0, upper / 2) if lower < 1 else lower) - 1 / upper) * share)
