@@ -5,7 +5,7 @@ from __future__ import annotations
 from ssdsl.runtime.compiling import inlined, step
 from ssdsl.runtime.system import COLUMN, System, row_of
 from ssdsl.runtime.tolerances import TINY_MEAN, TINY_VARIANCE
-from ssdsl.runtime.vectors import Pointer, add, ahead, assign, clear, flush, transpose
+from ssdsl.runtime.vectors import Pointer, add, address, ahead, assign, clear, flush, mix, transpose
 
 TIDY_EVERY = 32  # periods
 
@@ -14,13 +14,18 @@ TIDY_EVERY = 32  # periods
 def combine(system: System, matrix: int, row: int, target: Pointer, source: Pointer, length: int) -> None:
     """target = a row of the matrix times the first `length` columns of source."""
     entries = row_of(system, matrix, row)
-    if entries.start == entries.stop:
+    e, count = entries.start, entries.stop - entries.start
+    if count == 0:
         clear(target, length)
         return
-    e = entries.start
-    assign(target, system.value[e], ahead(source, system.table[COLUMN, e] * system.width), length)
-    for e in range(entries.start + 1, entries.stop):
-        add(target, system.value[e], ahead(source, system.table[COLUMN, e] * system.width), length)
+    value, column = address(system.value), system.table[COLUMN]
+    first = ahead(source, column[e] * system.width)
+    if count == 1:
+        assign(target, value[e], first, length)
+        return
+    mix(target, value[e], first, value[e + 1], ahead(source, column[e + 1] * system.width), length)
+    for e in range(entries.start + 2, entries.stop):
+        add(target, value[e], ahead(source, column[e] * system.width), length)
 
 
 @inlined

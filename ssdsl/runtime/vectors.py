@@ -162,6 +162,18 @@ def add(typing: Any, target: Any, factor: Any, source: Any, length: Any) -> Any:
 
 
 @intrinsic
+def mix(typing: Any, target: Any, a: Any, first: Any, b: Any, second: Any, length: Any) -> Any:
+    """target = a * first + b * second"""
+
+    def emit(code: _Code, target: Any, a: Any, first: Any, b: Any, second: Any, length: Any) -> None:
+        a, b = code.spread(a), code.spread(b)
+        with code.chunks(length) as k:
+            code.store(code.plus(code.times(a, code.load(first, k)), code.times(b, code.load(second, k))), target, k)
+
+    return _typed("pfpfpi", emit)
+
+
+@intrinsic
 def add_rows(typing: Any, target: Any, factors: Any, source: Any, stride: Any, count: Any, length: Any) -> Any:
     """target += sum(factors[k] * row k of source for k in range(count)), with the count rounded up too."""
 
