@@ -12,6 +12,7 @@ from ssdsl.errors import DataError, FitWarning, ModelError, UserError
 
 if TYPE_CHECKING:
     from ssdsl import build
+    from ssdsl.analysis.comparison import compare
     from ssdsl.data.options import read
     from ssdsl.language.magic import load_ipython_extension
     from ssdsl.loading import load, parse
@@ -30,6 +31,7 @@ __all__ = [
     "ModelError",
     "UserError",
     "build",
+    "compare",
     "load",
     "load_fit",
     "load_ipython_extension",
@@ -42,6 +44,7 @@ _HOMES = {
     "Estimates": "results.estimates",
     "Fit": "results.fit",
     "Model": "model",
+    "compare": "analysis.comparison",
     "load": "loading",
     "load_fit": "results.storage",
     "load_ipython_extension": "language.magic",

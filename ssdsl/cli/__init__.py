@@ -17,7 +17,7 @@ from ssdsl.errors import FitWarning, UserError
 MISTAKE = 2
 NOT_CONVERGED = 3
 _INTERRUPTED = 130
-_COMMANDS = ("fit", "check", "show", "fmt")
+_COMMANDS = ("fit", "check", "show", "compare", "test", "evaluate", "profile", "revisions", "simulate", "fmt")
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import math
 import warnings
 
 from ssdsl.cli.options import add_model_and_data, held
@@ -38,7 +39,7 @@ def run(options: argparse.Namespace) -> int:
     for warning in problem.warnings:
         warnings.warn(warning, FitWarning, stacklevel=1)
     calendar = problem.calendar
-    free = sum(value != value for value in problem.space.fixed)
+    free = sum(map(math.isnan, problem.space.fixed))
     counts = _counts(observation=problem.observations, parameter=free)
     print(f"{options.model}: ok; {counts}, {calendar.label(0)} to {calendar.label(calendar.length - 1)}")
     for note in problem.notes:

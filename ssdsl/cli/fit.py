@@ -9,6 +9,7 @@ import sys
 from typing import TYPE_CHECKING
 
 from ssdsl.cli import NOT_CONVERGED
+from ssdsl.cli.folders import require_folder, write_files
 from ssdsl.cli.options import add_model_and_data, fitted, positive
 from ssdsl.cli.reading import sources
 from ssdsl.errors import UserError
@@ -32,22 +33,21 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(options: argparse.Namespace) -> int:
     if options.future and not options.forecast:
         raise UserError("--future needs --forecast N")
-    if options.out and os.path.exists(options.out) and not os.path.isdir(options.out):
-        raise UserError(f"cannot write to {options.out}: it is a file, and --out names a folder")
+    require_folder(options.out)
     fit = fitted(options)
     from ssdsl.display.summary import plain, summary_data
 
     forecast = None
     if options.forecast:
-        future = sources([*options.data, *options.future], options)[-len(options.future) :] if options.future else []
+        future = sources(options.future, options)
         forecast = fit.forecast(options.forecast, *future)
+    if options.out:
+        _write(fit, forecast, options)  # first, in case the reader of the summary has gone
     if options.json:
         extra = {"forecast": forecast._labelled_frame().to_dict("records")} if forecast else {}
         print(json.dumps(plain(summary_data(fit) | extra), indent=2))
     else:
         print(fit.summary() + (f"\n\n{_forecast_text(fit, forecast)}" if forecast else ""))
-    if options.out:
-        _write(fit, forecast, options)
     return 0 if fit.converged else NOT_CONVERGED
 
 
@@ -70,7 +70,7 @@ def _forecast_text(fit: Fit, forecast: Estimates) -> str:
 def _write(fit: Fit, forecast: Estimates | None, options: argparse.Namespace) -> None:
     from ssdsl.display.report import report_html
     from ssdsl.display.summary import parameter_table
-    from ssdsl.output import csv_text, refuse_inputs, write_text
+    from ssdsl.output import csv_text, refuse_inputs
     from ssdsl.results.storage import fit_json
 
     tables = {"params": parameter_table(fit), "smoothed": fit.smoothed._labelled_frame()}
@@ -81,12 +81,8 @@ def _write(fit: Fit, forecast: Estimates | None, options: argparse.Namespace) ->
         tables = {name: table.assign(converged=False) for name, table in tables.items()}
     files = {f"{name}.csv": csv_text(table, index=False) for name, table in tables.items()}
     files |= {"summary.txt": fit.summary() + "\n", "fit.json": fit_json(fit), "report.html": report_html(fit, forecast)}
-    paths = {os.path.join(options.out, name): text for name, text in files.items()}
-    for path in paths:
-        refuse_inputs(path, [options.model, *options.data, *options.future])
-    os.makedirs(options.out, exist_ok=True)
-    for path, text in paths.items():
-        write_text(path, text)
-    print(f"wrote {', '.join(files)} to {options.out}", file=sys.stderr)
+    for name in files:
+        refuse_inputs(os.path.join(options.out, name), options.future)
+    write_files(files, options)
     if not forecast and os.path.exists(os.path.join(options.out, "forecast.csv")):
         print(f"warning: forecast.csv in {options.out} is not from this fit", file=sys.stderr)

@@ -36,8 +36,9 @@ def held(options: argparse.Namespace) -> dict[str, float]:
             name = ""
         if not name.strip():
             raise ModelError(f"--fix {setting} is not NAME=VALUE", remedy="write it as --fix level.var=1.5")
-        if values.setdefault(name.strip(), value) != value:
+        if name.strip() in values and values[name.strip()] != value:
             raise ModelError(f"--fix gives '{name.strip()}' two values")
+        values[name.strip()] = value
     return values
 
 

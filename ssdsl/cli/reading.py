@@ -35,7 +35,8 @@ def sources(paths: Sequence[str | os.PathLike[str]], options: argparse.Namespace
     from ssdsl.data.options import read
 
     files = [os.fspath(path) for path in paths]
-    given = {name: [_aimed(name, value, files) for value in getattr(options, name) or ()] for name in _FLAGS}
+    every = [*files, *getattr(options, "data", ()), *getattr(options, "future", ())]
+    given = {name: [_aimed(name, value, every) for value in getattr(options, name) or ()] for name in _FLAGS}
     result: list[object] = []
     for file in files:
         values = {

@@ -14,30 +14,21 @@ from ssdsl.compiler.covariance import Members
 from ssdsl.compiler.document import Document
 from ssdsl.compiler.dynamics import Dynamics, Row, analyse
 from ssdsl.compiler.expand import expand, file_scope
-from ssdsl.compiler.expressions import scalar
 from ssdsl.compiler.forms import Form
 from ssdsl.compiler.lowering import Lowered, lower
-from ssdsl.compiler.outline import walk
 from ssdsl.compiler.restrictions import restrict
 from ssdsl.compiler.roots import diffuse_states
-from ssdsl.compiler.scope import Place
 from ssdsl.compiler.states import System, build_system, reachable
 from ssdsl.compiler.symbols import (
     Atom,
     Coef,
-    Input,
     Label,
     Param,
-    Series,
     Shock,
     atom_order,
     atoms_in,
-    atoms_of,
     by_family,
 )
-from ssdsl.errors import ModelError, closest
-from ssdsl.language import syntax
-from ssdsl.language.parser import parse_expression
 
 _Kept = TypeVar("_Kept")
 _MOST_KEPT = 64
@@ -83,25 +74,6 @@ class Compiled:
         self.groups = {label: group for group in self.program.groups for label in group.labels}
         self.names = {str(label): label for label in self.program.quantities}
         self._plans = Memo()
-
-    def expression(self, text: str) -> Expr:
-        """An expression of the model's own series, params, coefs and inputs, in the variables of the dynamics."""
-        node = parse_expression(text)
-        for call in walk(node):
-            if isinstance(call, syntax.Call) and call.function in self.document.components:
-                raise ModelError("a component cannot be called here", call.span, "name a series that the model has")
-        scope = file_scope(self.document, self.scope.expansion.members, self.scope.expansion.constants)
-        with depth_limited():
-            expression = scalar(node, Place(scope))
-        known = {*self.dynamics.solved, *self.dynamics.transforms.views, *self.program.quantities}
-        known |= {*self.program.sources, *self.program.columns}
-        for atom in atoms_of(expression, (Series, Shock, Coef, Param, Input)):
-            if atom.label not in known:
-                guess = closest(str(atom.label), [str(label) for label in known if not label.hidden][:5000])
-                span = scope.expansion.program.series.get(atom.label) or scope.expansion.promised.get(atom.label)
-                remedy = f"did you mean '{guess}'?" if guess else None
-                raise ModelError(f"'{atom.label}' is not part of the model", span or node.span, remedy)
-        return self.dynamics.transforms.internal(expression)
 
     def plan(self, held: frozenset[Label] = frozenset(), zeros: frozenset[Label] = frozenset()) -> Plan:
         return self._plans((held, zeros), lambda: Plan(self, held, zeros))

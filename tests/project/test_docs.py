@@ -1,0 +1,81 @@
+"""The manual's examples run, and its links lead somewhere."""
+
+import re
+import shlex
+import shutil
+import subprocess
+import sys
+import warnings
+
+import pytest
+from support.files import ROOT
+
+import ssdsl
+from ssdsl.cli import main
+from ssdsl.compiler import limits
+
+PAGES = [ROOT / "README.md", ROOT / "examples" / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+BLOCK = re.compile(r"^```(\w+)\n(.*?)^```", re.MULTILINE | re.DOTALL)
+# .ci/run runs the first; the others take minutes, or wait for a cluster.
+NOT_HERE = ("python3 -m venv", "python benchmarks/", "python -m benchmarks", "python examples/experiments/")
+
+
+def run_commands(block):
+    for line in block.replace("\\\n", " ").splitlines():
+        words = shlex.split(line, comments=True)
+        if not words or line.startswith(NOT_HERE):
+            continue
+        if words[0] == "ssdsl":
+            assert main(words[1:]) == 0, line
+        else:
+            assert words[0] == "python", line
+            subprocess.run([sys.executable, *words[1:]], check=True, capture_output=True)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
+def test_the_examples_of_a_page_run(page, tmp_path, monkeypatch):
+    for folder in ("examples", "grammar"):
+        shutil.copytree(ROOT / folder, tmp_path / folder)
+    monkeypatch.chdir(tmp_path)
+    namespace = {"__name__": "__main__"}
+    for language, block in BLOCK.findall(page.read_text()):
+        assert language in ("python", "ssm", "sh", "text", "json")
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", ssdsl.FitWarning)
+            if language == "python":
+                exec(compile(block, str(page), "exec"), namespace)
+            elif language == "ssm":
+                assert ssdsl.parse(block, folder=".").statements
+            elif language == "sh":
+                run_commands(block)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
+def test_links_lead_somewhere(page):
+    for target, anchor in re.findall(r"\]\((?!https?:)([^)#\s]*)#?([^)\s]*)\)", BLOCK.sub("", page.read_text())):
+        path = page.parent / target if target else page
+        assert path.exists(), target
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", path.read_text(), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
+
+
+def test_the_readme_lists_every_page():
+    readme = (ROOT / "README.md").read_text()
+    assert [page.name for page in PAGES[2:] if f"docs/{page.name}" not in readme] == []
+
+
+def test_the_readme_shows_what_its_first_command_prints(monkeypatch, capsys):
+    monkeypatch.chdir(ROOT)
+    blocks = dict(reversed(BLOCK.findall((ROOT / "README.md").read_text())))
+    assert main(shlex.split(blocks["sh"].partition("bin/ssdsl ")[2])) == 0
+    printed = capsys.readouterr().out.split()
+    for word in blocks["text"].split():
+        numbers = [float(other) for other in printed if re.fullmatch(r"-?[\d.]+\d", other)]
+        assert word in printed or any(number == pytest.approx(float(word), rel=1e-4) for number in numbers)
+
+
+def test_the_stated_limits_are_the_real_ones():
+    table = (ROOT / "docs" / "language.md").read_text().partition("## Limits")[2]
+    values = {name: value for name, value in vars(limits).items() if name.isupper() and name != "NUMBER_BITS"}
+    assert [name for name, value in values.items() if not re.search(rf" {value:,}[; ]", table)] == []
