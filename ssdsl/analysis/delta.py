@@ -66,7 +66,7 @@ class Joint:
 
     @cached_property
     def design_moves(self) -> bool:
-        """Whether the regressors depend on params, as in an ADL model; the two kinds of estimate are then correlated."""
+        """Whether the regressors depend on params, as in an ADL model: the two kinds of estimate then correlate."""
         machine = self.problem.linearised(self.theta)
         return design_moves(machine.lowered.layout, machine.engine.live, used_rows(machine.data), True)
 

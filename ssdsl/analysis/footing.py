@@ -49,7 +49,7 @@ def footing(problem: General, theta: Floats, with_coefs: bool) -> Footing:
     order = np.lexsort((names[places], figures, *periods.T))
     written = [_basis(columns[times, places]) for columns in _diffuse_columns(problem, theta)]
     # Scaling the data scales the contrasts whose density the likelihood is; they are N - d, not N.
-    stretch = np.linalg.qr(scales[:, None] * written[with_coefs], mode="r").diagonal()
+    stretch = np.diag(np.linalg.qr(scales[:, None] * written[with_coefs], mode="r"))
     jacobian = float(np.log(np.abs(stretch)).sum() - np.log(scales).sum())
     starts, unknowns = (_basis(scales[:, None] * basis)[order] for basis in written)
     return Footing(periods[order], figures[order], starts, unknowns, jacobian)

@@ -6,6 +6,7 @@ smoother's t statistic for an extra shock to such a state is then that of the te
 
 from __future__ import annotations
 
+from collections import Counter
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -36,6 +37,7 @@ class Target:
     is_series: bool
     rows: tuple[int, ...]
     selector: str  # what confines a term to this member of an indexed statement
+    is_local: bool  # a term there changes its own figure and no other
 
     def probe(self, shape: int) -> Label:
         return Label(f"{self.label.name}._{SHAPES[shape]}{self.rows[0]}", self.label.members)
@@ -93,7 +95,7 @@ class Probes:
                 later = opens[opens >= delay]
                 found[shape, later, target] = of_states[later + self._lead - delay, self._states[target][shape]]
             # No shock comes early enough for the first period; there, the figure itself is tested.
-            first = opens == 0
+            first = (opens == 0) & self.targets[target].is_local
             found[0, opens[first], target] = of_rows[closes[first] + self._lead, rows[first]]
         return found
 
@@ -133,7 +135,7 @@ def _probed_system(problem: General) -> tuple[list[Target], System]:
         else:
             for place in target.rows:
                 rows[place] = replace(rows[place], form=rows[place].form | terms)
-    starts = dynamics.starts | {label: {} for label in probes}
+    starts: dict[Label, Form | None] = dynamics.starts | {label: {} for label in probes}
     return targets, build_system(replace(dynamics, solved=probes | solved, starts=starts), problem.plan.unknowns, rows)
 
 
@@ -147,6 +149,7 @@ def _targets(problem: General) -> list[Target]:
         if row.column is not None:
             observation = observations[row.column, row.span]
             behind = _series_behind(row, observation, problem)
+            statement: syntax.Statement | None
             if behind in equations:
                 key, statement = (behind, True), equations[behind]
             else:
@@ -154,8 +157,17 @@ def _targets(problem: General) -> list[Target]:
                 key, statement = (row.column, defines), statements.get(row.span)
             found.setdefault(key, ([], statement))[0].append(place)
     indexes = problem.plan.compiled.document.outline.indexes
+    forms = (*problem.dynamics.solved.values(), *(row.form for row in problem.rows))
+    keys = [key for form in forms for key in form if isinstance(key, Series)]
+    spreading = {key.label for key, count in Counter(keys).items() if key.lag or count > 1}
     return [
-        Target(label, is_series, tuple(rows), _selector(label, statement, set(indexes)))
+        Target(
+            label,
+            is_series,
+            tuple(rows),
+            _selector(label, statement, set(indexes)),
+            not (is_series and label in spreading),
+        )
         for (label, is_series), (rows, statement) in found.items()
     ]
 

@@ -63,7 +63,9 @@ class Profile:
         cutoff, values = self.cutoff(level), sorted(ridge.points)
         inside = [ridge.points[value].loglik >= cutoff for value in values]
         edges = [
-            ridge.crossing(*values[k : k + 2], cutoff) for k in range(len(values) - 1) if inside[k] != inside[k + 1]
+            ridge.crossing(values[k], values[k + 1], cutoff)
+            for k in range(len(values) - 1)
+            if inside[k] != inside[k + 1]
         ]
         edges = [ends[0]] * inside[0] + edges + [ends[1]] * inside[-1]
         return list(zip(edges[::2], edges[1::2], strict=True))

@@ -24,6 +24,13 @@ def theta_from(problem: Route, values: Mapping[str, float]) -> Floats:
     return np.where(np.isnan(space.fixed), [values.get(name, np.nan) for name in space.names], space.fixed)
 
 
+def has_same_evidence(first: Route, second: Route, fewer_unknowns: int = 0) -> bool:
+    """Whether two likelihoods of one kind are densities of as many contrasts of the same figures."""
+    same_transform = getattr(first, "evidence", None) == getattr(second, "evidence", None)  # spectral routes have one
+    counts = (first.observations, first.unknowns - fewer_unknowns)
+    return same_transform and counts == (second.observations, second.unknowns)
+
+
 def best_fit(model: Model, problem: Route, fix: Mapping[str, float], near: Sequence[Fit], thorough: bool) -> Fit:
     """The best of the searches that start at other fits' estimates and, if `thorough`, of the full search."""
     starts: list[Floats | None] = [theta_from(problem, fit.params.to_dict()) for fit in near]

@@ -13,7 +13,7 @@ import pandas as pd
 from sympy import Expr
 
 from ssdsl.analysis.delta import Joint
-from ssdsl.analysis.refitting import HIGHER, best_fit, maximised, theta_from
+from ssdsl.analysis.refitting import HIGHER, best_fit, has_same_evidence, maximised, theta_from
 from ssdsl.analysis.score import score_and_information
 from ssdsl.analysis.written import by_member
 from ssdsl.compiler.compiled import Compiled
@@ -32,7 +32,7 @@ if TYPE_CHECKING:
 _DEPENDENT = 1e-7  # what is left of a restriction's gradient, against its length, once the others are taken out
 _ON_EDGE = 1e-9
 _EXAMPLE = 'write it as "b1 = -phi*b0"'
-_UNIT_ROOT = "the restriction changes the unit roots or the data in use, so the two likelihoods are not comparable"
+_UNIT_ROOT = "the restriction changes the differencing or the data in use, so the two likelihoods are not comparable"
 
 Outcome = tuple[float, list[str]]
 
@@ -165,14 +165,17 @@ class _Hypothesis:
         for fit in (self._free, self._restricted):
             problem, theta = fit._problem.general(fit._optimum.theta)
             counts.append(len(problem.linearised(theta).pivots))
-        same_unknowns = self._free.likelihood == "profile" or free.unknowns == restricted.unknowns
-        return counts[0] == counts[1] and same_unknowns and free.observations == restricted.observations
+        # The profile likelihood is maximised over the coefs, so their number may differ.
+        fewer = free.unknowns - restricted.unknowns if free.likelihood == "profile" else 0
+        return counts[0] == counts[1] and has_same_evidence(free, restricted, fewer)
 
     @cached_property
     def cautions(self) -> list[str]:
         notes = []
         if not self._is_nested:
-            notes.append("with a unit root at stake the statistic is not chi-squared, and the p-value does not hold")
+            notes.append(
+                "with the differencing at stake the statistic is not chi-squared, and the p-value does not hold"
+            )
         elif self._edge:
             how = "usually about twice too large" if len(self.rows) == 1 else "usually too large"
             notes.append(f"the hypothesis is on the boundary for {listed(self._edge, 4)}, so the p-value is {how}")

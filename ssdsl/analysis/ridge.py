@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from ssdsl.analysis.footing import footing
-from ssdsl.analysis.refitting import HIGHER, best_fit, maximised
+from ssdsl.analysis.refitting import HIGHER, best_fit, has_same_evidence, maximised
 from ssdsl.compiler.program import ParameterGroup
 from ssdsl.compiler.references import check_within
 from ssdsl.compiler.symbols import Coef, Param, atoms_in, mentions
@@ -24,7 +24,7 @@ _MOST_STEPS = 40
 _INSIDE = 1e-4  # how far from a bound, against the range, to go if the likelihood is not defined on it
 _PRECISION = 1e-5  # of a crossing, against the distance between the values around it
 _FULL_SEARCHES = 5
-_OTHER_ROOTS = "this value changes the unit roots or the unknowns, and with them the likelihood's meaning"
+_OTHER_ROOTS = "this value changes the differencing or the unknowns, and with them the likelihood's meaning"
 
 
 class Point(NamedTuple):
@@ -96,8 +96,7 @@ class Ridge:
         near = [] if start is None else [self.points[start].fit or base]
         try:
             problem = base.model._problem(base._problem.extract, fix, self.likelihood)
-            counts = problem.unknowns + self._is_coef, problem.observations
-            if counts != (base._problem.unknowns, base._problem.observations):
+            if not has_same_evidence(base._problem, problem, int(self._is_coef)):
                 return Point(math.nan, None, _OTHER_ROOTS)
             fit = best_fit(base.model, problem, fix, near, False)
             if fit._optimum.unbounded:

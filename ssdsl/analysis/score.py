@@ -41,14 +41,18 @@ def score_and_information(
     if gradient is None or not np.isfinite(theta).all():
         raise Inadmissible
     points = problem.mode(theta).points
-    _, _, variances, signs = _pass(problem, theta, points)
+    errors, variances, signs = _pass(problem, theta, points)
     sizes = dict(zip(problem.space.names, _sizes(problem, theta), strict=True))
     steps = {name: _STEP * sizes[name] for name in params} | {name: 0.1 * scale for name, scale in coefs.items()}
     score, slopes = [], []
     for name, step in steps.items():
-        loglik, errors, spreads = _derivatives(problem, theta, points, problem.space.names.index(name), step)
-        score.append(loglik if name in coefs else gradient[route.space.names.index(name)])
-        slopes.append(np.concatenate([errors / np.sqrt(variances), spreads / variances / math.sqrt(2)]))
+        of_errors, of_variances = _derivatives(problem, theta, points, problem.space.names.index(name), step)
+        if name in coefs:
+            of_errors *= signs > 0  # Identities are no evidence about params, but they do help to determine coefs.
+            score.append(-np.nansum(errors * of_errors / variances))
+        else:
+            score.append(gradient[route.space.names.index(name)])
+        slopes.append(np.concatenate([of_errors / np.sqrt(variances), of_variances / variances / math.sqrt(2)]))
     stacked = np.nan_to_num(slopes)
     return np.array(score), (stacked * np.tile(signs, 2)) @ stacked.T
 
@@ -63,13 +67,13 @@ def _sizes(problem: General, theta: Floats) -> Floats:
 
 
 def _derivatives(problem: General, theta: Floats, points: Points, position: int, step: float) -> list[Floats]:
-    """Of the likelihood, the errors and their variances; one-sided at the edge of the space."""
+    """Of the errors and their variances; one-sided at the edge of the space."""
     ends = {}
     for distance in (step, -step, 0.0):
         moved = theta.copy()
         moved[position] += distance
         try:
-            ends[distance] = _pass(problem, moved, points)[:3]
+            ends[distance] = _pass(problem, moved, points)[:2]
         except Inadmissible:
             continue
         if len(ends) == 2:
@@ -78,8 +82,8 @@ def _derivatives(problem: General, theta: Floats, points: Points, position: int,
     raise Inadmissible
 
 
-def _pass(problem: General, theta: Floats, points: Points) -> tuple[Floats, Floats, Floats, Floats]:
-    """The likelihood; then errors, variances and signs: what the identities alone would tell counts against."""
+def _pass(problem: General, theta: Floats, points: Points) -> tuple[Floats, Floats, Floats]:
+    """Errors, variances and signs: what the identities alone would tell counts against."""
     machine = problem.machine(signals=points)  # a new one, since an engine takes held values as unchanging
     values, engine = machine.at(theta), machine.engine
     moments = [np.array(engine.innovations(values)).reshape(2, -1)]
@@ -88,4 +92,4 @@ def _pass(problem: General, theta: Floats, points: Points) -> tuple[Floats, Floa
         moments.append(np.array(alone.innovations(values)).reshape(2, -1))
     signs = np.repeat([1.0, -1.0][: len(moments)], engine.data.size)
     errors, variances = np.hstack(moments)
-    return np.array(engine.evaluate(values, "profile").loglik), errors, variances, signs
+    return errors, variances, signs

@@ -67,4 +67,5 @@ def _text(profile: Profile) -> str:
     ]
     table = Section(f"Profile of {profile.name}", ("value", "log likelihood", ""), rows, (0, 1))
     top = f"{number(profile.estimate)}, with the {profile.likelihood} log likelihood {profile.loglik:.4f}"
-    return f"{section_text(table)}\n\n{section_text(Section('Result', rows=[('highest at', top), ('95% region', region)]))}"
+    result = Section("Result", rows=[("highest at", top), ("95% region", region)])
+    return "\n\n".join(map(section_text, (table, result)))
