@@ -13,6 +13,7 @@ from pathlib import Path
 import pandas as pd
 
 from ssdsl.analysis.diagnostics import estimated_params
+from ssdsl.analysis.excerpt import many_units
 from ssdsl.analysis.footing import Footing, footing
 from ssdsl.analysis.refitting import maximised
 from ssdsl.errors import FitWarning, UserError
@@ -50,6 +51,10 @@ class _Entry:
         assert self.fit and self.footing
         return self.fit.diagnostics.aic - 2 * self.footing.jacobian
 
+    def fail(self, error: UserError) -> None:
+        first = error.mistakes[0]
+        self.error, self.notes = error, [f"failed: {str(first).splitlines()[0]}", *filter(None, [first.remedy])]
+
     def row(self) -> dict[str, object]:
         found: dict[str, object] = {"converged": bool(self.fit and self.fit.converged), "note": "; ".join(self.notes)}
         if self.fit and self.footing:
@@ -75,6 +80,7 @@ def compare(*models: object, data: object = None, likelihood: str = "profile") -
     if sources and all(isinstance(model, Fit) for model in named.values()):
         raise UserError("fits keep their own data, so these would not be used", remedy="pass each fit.model instead")
     entries = [_entry(*pair, sources, likelihood) for pair in progress(named.items(), "models", len(named))]
+    _add_footings(entries, likelihood == "marginal")
     errors = [entry.error for entry in entries if entry.error]
     if len(errors) == len(entries):
         raise type(errors[0]).of([mistake for error in errors for mistake in error.mistakes])
@@ -129,12 +135,20 @@ def _entry(name: str, item: object, sources: Sequence[object], likelihood: str) 
             model = item if isinstance(item, Model) else load(_path(item))
             fit = model._estimate(model._problem(sources, {}, likelihood), {})
         entry.fit, entry.notes = fit, fit._warnings
-        if math.isfinite(fit.loglik) and not fit._optimum.unbounded:
-            entry.footing = footing(*fit._problem.general(fit._optimum.theta), likelihood == "marginal")
     except UserError as error:
-        first = error.mistakes[0]
-        entry.error, entry.notes = error, [f"failed: {str(first).splitlines()[0]}", *filter(None, [first.remedy])]
+        entry.fail(error)
     return entry
+
+
+def _add_footings(entries: list[_Entry], with_coefs: bool) -> None:
+    # A panel of many units is written out in full only to meet a model of the same figures that already is.
+    written_out = {entry.fit.observations for entry in entries if entry.fit and not many_units(entry.fit)}
+    for entry in entries:
+        if entry.fit and math.isfinite(entry.fit.loglik) and not entry.fit._optimum.unbounded:
+            try:
+                entry.footing = footing(entry.fit, with_coefs, entry.fit.observations in written_out)
+            except UserError as error:
+                entry.fail(error)
 
 
 def _groups(entries: list[_Entry], with_coefs: bool) -> list[list[_Entry]]:
@@ -156,7 +170,7 @@ def _difference(entry: _Entry, first: _Entry, with_coefs: bool) -> str:
     own, other = entry.footing, first.footing
     assert own and other
     if not own.has_data_of(other):
-        counts = len(own.figures), len(other.figures)
+        counts = own.count, other.count
         how = f" ({counts[0]:,} figures against {counts[1]:,})" * (counts[0] != counts[1])
         return f"different data or sample{how}"
     if own.has_span_of(other, with_coefs):

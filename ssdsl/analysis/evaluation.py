@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from sympy import Expr, exp, powsimp
 
-from ssdsl.analysis.delta import Joint
+from ssdsl.analysis.delta import Joint, joint_for
 from ssdsl.analysis.written import by_member
 from ssdsl.compiler.symbols import DATED, Coef, mentions
 from ssdsl.errors import UserError
@@ -50,8 +50,9 @@ def normal_quantile(level: float) -> float:
 def evaluate(fit: Fit, expression: str) -> Quantity | Estimates:
     if not isinstance(expression, str):
         raise UserError(f"an expression is text, not {expression!r}", remedy='write it as fit.evaluate("b/(1 - phi)")')
-    joint = Joint(fit)
-    found = by_member(joint.problem.plan.compiled, parse_expression(expression))
+    node = parse_expression(expression)
+    joint = joint_for(fit, [node])
+    found = by_member(joint.problem.plan.compiled, node)
     named = {",".join(members) or expression.strip(): each for members, each in found.items()}
     if any(mentions(each, DATED) for each in named.values()):
         return _over_time(joint, named)

@@ -2,16 +2,26 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from typing import TYPE_CHECKING
 
 import numpy as np
+from sympy import Expr
 
+from ssdsl.analysis.excerpt import excerpt, many_units
+from ssdsl.compiler.dynamics import Row
 from ssdsl.compiler.numeric import evaluate
-from ssdsl.compiler.symbols import Series, atoms_of
+from ssdsl.compiler.symbols import Atom, Label, Series, Timed, atoms_of
 from ssdsl.data.calendar import UNDATED, first_hour
 from ssdsl.errors import DataError
 from ssdsl.problem.general import General
+from ssdsl.problem.modes import Known
+from ssdsl.problem.sample import Sample, in_windows, placed
 from ssdsl.runtime.layout import Entries, Floats, Values
+
+if TYPE_CHECKING:
+    from ssdsl.results.fit import Fit
 
 _SAME_FIGURE = 1e-12
 _SAME_SPAN = 1e-6  # the sine of the largest angle between two spans
@@ -22,6 +32,7 @@ _NEGLIGIBLE = 1e-10  # a singular value of columns of unit length
 class Footing:
     """The arrays have a row for each figure, in an order that does not depend on the model."""
 
+    count: int
     periods: Floats  # the first hour of each figure's period, and the first of the next
     figures: Floats
     starts: Floats  # an orthonormal basis of the unit-root starts' columns
@@ -29,14 +40,16 @@ class Footing:
     jacobian: float  # what takes the log likelihood to the figures' own units
 
     def has_data_of(self, other: Footing) -> bool:
-        return np.array_equal(self.periods, other.periods) and np.allclose(self.figures, other.figures, _SAME_FIGURE, 0)
+        alike = (self.count, len(self.figures)) == (other.count, len(other.figures))
+        alike = alike and np.array_equal(self.periods, other.periods)
+        return alike and np.allclose(self.figures, other.figures, _SAME_FIGURE, 0)
 
     def has_span_of(self, other: Footing, with_coefs: bool) -> bool:
         own, others = (self.unknowns, other.unknowns) if with_coefs else (self.starts, other.starts)
         return own.shape == others.shape and bool(np.linalg.norm(own - others @ (others.T @ own)) < _SAME_SPAN)
 
 
-def footing(problem: General, theta: Floats, with_coefs: bool) -> Footing:
+def _footing(problem: General, theta: Floats, with_coefs: bool) -> Footing:
     """`with_coefs` says that the likelihood is marginal over the coefs too."""
     times, places = np.nonzero(~np.isnan(problem.data) & [row.column is not None for row in problem.rows])
     periods, figures, scales = np.empty((len(times), 2)), np.empty(len(times)), np.empty(len(times))
@@ -44,7 +57,7 @@ def footing(problem: General, theta: Floats, with_coefs: bool) -> Footing:
         if (own := places == place).any():
             periods[own] = _periods(problem, place, times[own])
             figures[own] = problem.alignment.figures[row][times[own]]
-            scales[own] = 1.0 / _typical_slope(problem, theta, place, times[own])
+            scales[own] = 1.0 / _typical_slope(row, problem.alignment.figures[row], problem.known(theta), times[own])
     names = np.array([problem.extract.columns[row.column].label if row.column else "" for row in problem.rows])
     order = np.lexsort((names[places], figures, *periods.T))
     written = [_basis(columns[times, places]) for columns in _diffuse_columns(problem, theta)]
@@ -52,7 +65,47 @@ def footing(problem: General, theta: Floats, with_coefs: bool) -> Footing:
     stretch = np.diag(np.linalg.qr(scales[:, None] * written[with_coefs], mode="r"))
     jacobian = float(np.log(np.abs(stretch)).sum() - np.log(scales).sum())
     starts, unknowns = (_basis(scales[:, None] * basis)[order] for basis in written)
-    return Footing(periods[order], figures[order], starts, unknowns, jacobian)
+    return Footing(len(times), periods[order], figures[order], starts, unknowns, jacobian)
+
+
+def footing(fit: Fit, with_coefs: bool, whole: bool = False) -> Footing:
+    """Unless `whole`, the spans of a panel of many units are those of a few."""
+    if whole or not (units := many_units(fit)):
+        return _footing(*fit._problem.general(fit._optimum.theta), with_coefs)
+    problem, theta = excerpt(fit)
+    few, route, values = _footing(problem, theta, with_coefs), fit._problem, fit.params.to_dict()
+    sample = Sample(route.calendar, route.extract.columns, problem.dynamics.program.events)
+    times, places = np.nonzero(~np.isnan(problem.data))
+    leverages = (_basis(_diffuse_columns(problem, theta)[with_coefs][times, places]) ** 2).sum(axis=1)
+    diffuse = np.bincount(places, leverages, len(problem.rows))
+    # Each column uses up its own unknowns, and an equal share of those that the units have in common.
+    own = np.floor(diffuse + _SAME_SPAN)
+    first = next(member for row in problem.rows if row.column for member in row.column.members if member in units)
+    jacobian, logs, tables = 0.0, [], []
+    for place, row in enumerate(problem.rows):
+        if row.column is None or first not in row.column.members:
+            continue
+        inside = in_windows(route.calendar, row.windows)
+        for unit in sorted(units):
+            figures = placed(route.extract.columns[_relabelled(row.column, first, unit)], route.calendar)
+            tables.append(figures[used := inside & ~np.isnan(figures)])
+            if used.any():
+                logs.append(np.log(_typical_slope(row, figures, _known_for(sample, values, first, unit), used)))
+                jacobian += max(used.sum() - own[place], 0.0) * logs[-1]
+    jacobian -= (diffuse - own).sum() * np.mean(logs)
+    return replace(few, count=route.observations, figures=np.concatenate([few.figures, *tables]), jacobian=jacobian)
+
+
+def _relabelled(label: Label, old: str, new: str) -> Label:
+    return Label(label.name, tuple(new if member == old else member for member in label.members))
+
+
+def _known_for(sample: Sample, values: dict[str, float], old: str, new: str) -> Known:
+    def known(atom: Atom) -> Floats | float:
+        own = type(atom)(_relabelled(atom.label, old, new), atom.lag, atom.held)
+        return sample.values(own) if isinstance(own, Timed) else values[str(own.label)]
+
+    return known
 
 
 def _periods(problem: General, place: int, times: np.ndarray) -> Floats:
@@ -65,19 +118,20 @@ def _periods(problem: General, place: int, times: np.ndarray) -> Floats:
     return hours[:, :1] + [0, 24] if calendar.frequency == "business" else hours
 
 
-def _typical_slope(problem: General, theta: Floats, place: int, times: np.ndarray) -> float:
+def _typical_slope(row: Row, figures: Floats, known: Known, used: np.ndarray) -> float:
     """The geometric mean of the derivative of the function that a column's figures go through."""
-    row, known = problem.rows[place], problem.known(theta)
-    assert row.data is not None
-    slope = row.data.diff(atoms_of(row.data, Series)[0])
-    figures = problem.alignment.figures[row]
-    slopes = evaluate(slope, lambda atom: figures if isinstance(atom, Series) else known(atom))
+    slopes = evaluate(_slope(row.data), lambda atom: figures if isinstance(atom, Series) else known(atom))
     with np.errstate(all="ignore"):
-        mean = float(np.exp(np.log(np.abs(np.broadcast_to(slopes, figures.shape)[times])).mean()))
+        mean = float(np.exp(np.log(np.abs(np.broadcast_to(slopes, figures.shape)[used])).mean()))
     if not 0 < mean < np.inf:
         message = f"the function on '{row.name}' has no finite slope at some figure, so the likelihood has no Jacobian"
         raise DataError(message, row.span, "use a function that is smooth at every figure")
     return mean
+
+
+@lru_cache(maxsize=64)
+def _slope(function: Expr) -> Expr:
+    return function.diff(atoms_of(function, Series)[0])
 
 
 def _diffuse_columns(problem: General, theta: Floats) -> tuple[Floats, Floats]:

@@ -12,7 +12,9 @@ import numpy as np
 import pandas as pd
 from sympy import Expr
 
-from ssdsl.analysis.delta import Joint
+from ssdsl.analysis.delta import Shared, joint_for
+from ssdsl.analysis.diagnostics import estimated_params
+from ssdsl.analysis.excerpt import excerpt
 from ssdsl.analysis.refitting import HIGHER, best_fit, has_same_evidence, maximised, theta_from
 from ssdsl.analysis.score import score_and_information
 from ssdsl.analysis.written import by_member
@@ -54,7 +56,7 @@ def run_tests(fit: Fit, restrictions: Sequence[str]) -> pd.DataFrame:
     return pd.DataFrame(rows, pd.Index(list(outcomes), name="test"), ["statistic", "df", "p_value", "note"])
 
 
-def _statement(text: str, compiled: Compiled) -> syntax.Constrain:
+def _statement(text: str) -> syntax.Constrain:
     if not isinstance(text, str):
         raise ModelError(f"a restriction is text, not {text!r}", remedy=_EXAMPLE)
     text = text.strip()
@@ -64,11 +66,14 @@ def _statement(text: str, compiled: Compiled) -> syntax.Constrain:
         raise ModelError("each restriction is one equation", found[-1].span, "give the others separately")
     if set(statement.relations) != {"="} or statement.windows:
         raise ModelError("only equalities that hold at all times can be tested", statement.span, _EXAMPLE)
-    for side in statement.sides:
+    return statement
+
+
+def _require_constant(sides: Sequence[syntax.Expression], compiled: Compiled) -> None:
+    for side in sides:
         if any(mentions(expression, DATED) for expression in by_member(compiled, side).values()):
             remedy = "restrict params, variances and coefs; an identity is no evidence, and cannot be tested"
             raise ModelError("this depends on series, inputs or time", side.span, remedy)
-    return statement
 
 
 def _restricted_fit(model: Model, free: Fit) -> Fit:
@@ -110,9 +115,11 @@ class _Hypothesis:
         if not restrictions:
             raise ModelError("there is no restriction to test", remedy=_EXAMPLE)
         self._fit = fit = maximised(fit, fit.likelihood)
-        self._joint = joint = Joint(fit)
+        statements = tuple(map(_statement, restrictions))
+        sides = [side for statement in statements for side in statement.sides]
+        self._joint = joint = joint_for(fit, sides)
         plan, document = joint.problem.plan, fit.model._document
-        statements = tuple(_statement(text, plan.compiled) for text in restrictions)
+        _require_constant(sides, plan.compiled)
         file = replace(document.file, statements=document.file.statements + statements)
         model = fit.model._of(file, document.borrowed, fit.model._folder)
         spans = {statement.span for statement in statements}
@@ -163,7 +170,9 @@ class _Hypothesis:
         free, restricted = self._free._problem, self._restricted._problem
         counts = []
         for fit in (self._free, self._restricted):
-            problem, theta = fit._problem.general(fit._optimum.theta)
+            problem, theta = (
+                excerpt(fit) if isinstance(self._joint, Shared) else fit._problem.general(fit._optimum.theta)
+            )
             counts.append(len(problem.linearised(theta).pivots))
         # The profile likelihood is maximised over the coefs, so their number may differ.
         fewer = free.unknowns - restricted.unknowns if free.likelihood == "profile" else 0
@@ -209,6 +218,8 @@ class _Hypothesis:
     def lagrange_multiplier(self) -> Outcome:
         if not self._is_nested:
             return math.nan, [_UNIT_ROOT]
+        if isinstance(self._joint, Shared) and estimated_params(self._free._problem) > len(self._joint.params):
+            return math.nan, ["not computed for a panel whose many units have params of their own"]
         try:
             statistic, step = self._score_test()
         except (Inadmissible, UserError, np.linalg.LinAlgError):
@@ -234,7 +245,7 @@ class _Hypothesis:
         coefs = dict(zip(names[count:], errors, strict=True)) if self._has_coefs else {}
         # A coef that identities determine has no error, and cannot move.
         coefs = {name: error for name, error in coefs.items() if error > 0}
-        score, information = score_and_information(self._free, self._null, params, coefs)
+        score, information = score_and_information(self._free, self._null, params, coefs, isinstance(joint, Shared))
         if math.isnan(_quadratic(score, information)):
             return math.nan, {}
         sizes = np.sqrt(information.diagonal())

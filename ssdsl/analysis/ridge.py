@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import itertools
 import math
+import re
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from ssdsl.analysis.excerpt import excerpt
 from ssdsl.analysis.footing import footing
 from ssdsl.analysis.refitting import HIGHER, best_fit, has_same_evidence, maximised
 from ssdsl.compiler.program import ParameterGroup
@@ -37,7 +39,7 @@ class Ridge:
     """`peak` is the fit with the quantity free; None for one that cannot be estimated, such as a constant."""
 
     def __init__(self, fit: Fit, name: str) -> None:
-        problem, _ = fit._problem.general(fit._optimum.theta)
+        problem, _ = excerpt(fit, tuple(each.strip(" `") for each in re.split(r"[\[,\]]", str(name))))
         compiled = problem.plan.compiled
         if not isinstance(name, str) or (label := label_of(name, compiled.names)) is None:
             raise unknown_name(str(name), compiled.names)
@@ -72,7 +74,7 @@ class Ridge:
         """A constant may stand in a function of the data, as Box and Cox's power does: that takes a Jacobian."""
         if not self._is_given:
             return fit.loglik
-        return fit.loglik + footing(*fit._problem.general(fit._optimum.theta), self.likelihood != "profile").jacobian
+        return fit.loglik + footing(fit, self.likelihood != "profile").jacobian
 
     def require_within(self, values: list[float]) -> None:
         for value in values:

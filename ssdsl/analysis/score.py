@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -17,36 +17,37 @@ from ssdsl.runtime.likelihood import identity_rows
 
 if TYPE_CHECKING:
     from ssdsl.problem.modes import Points
+    from ssdsl.problem.route import Route
     from ssdsl.results.fit import Fit
 
 _STEP = 1e-5  # relative
 _NOT_ZERO = 1e-300  # a coef held at exactly 0 would be compiled out
 
+# With one quantity moved by some distance: the innovations, their variances, and the sign with which each counts.
+Moments = Callable[[str, float], tuple[Floats, Floats, Floats]]
+
 
 def score_and_information(
-    fit: Fit, values: Mapping[str, float], params: Sequence[str], coefs: Mapping[str, float]
+    fit: Fit, values: Mapping[str, float], params: Sequence[str], coefs: Mapping[str, float], is_wide: bool
 ) -> tuple[Floats, Floats]:
     """In `params` and then `coefs`, at `values`; `coefs` gives a scale for each. Raises Inadmissible.
 
     The information is summed from the innovations' derivatives. Unlike the Hessian, it is positive definite
     away from the maximum and on a boundary, and it makes the statistic independent of the parametrisation.
     """
-    route = fit._problem
-    if coefs:
-        held = {name: values[name] or _NOT_ZERO for name in coefs}
-        route = fit.model._problem(route.extract, fit._fix | held, route.likelihood)
-    own = theta_from(route, values)
-    gradient = route.objective.evaluate(own, score=True).gradient if params else own
-    problem, theta = route.general(own)
+    held = {name: values[name] or _NOT_ZERO for name in coefs}
+    route = _holding(fit, held) if coefs else fit._problem
+    theta = theta_from(route, values)
+    gradient = route.objective.evaluate(theta, score=True).gradient if params else theta
     if gradient is None or not np.isfinite(theta).all():
         raise Inadmissible
-    points = problem.mode(theta).points
-    errors, variances, signs = _pass(problem, theta, points)
-    sizes = dict(zip(problem.space.names, _sizes(problem, theta), strict=True))
+    moments = _by_route(fit, route, values, held) if is_wide else _by_engine(*route.general(theta))
+    errors, variances, signs = moments([*params, *coefs][0], 0.0)
+    sizes = dict(zip(route.space.names, _sizes(route, theta), strict=True))
     steps = {name: _STEP * sizes[name] for name in params} | {name: 0.1 * scale for name, scale in coefs.items()}
     score, slopes = [], []
     for name, step in steps.items():
-        of_errors, of_variances = _derivatives(problem, theta, points, problem.space.names.index(name), step)
+        of_errors, of_variances = _derivatives(moments, name, step)
         if name in coefs:
             of_errors *= signs > 0  # Identities are no evidence about params, but they do help to determine coefs.
             score.append(-np.nansum(errors * of_errors / variances))
@@ -57,8 +58,12 @@ def score_and_information(
     return np.array(score), (stacked * np.tile(signs, 2)) @ stacked.T
 
 
-def _sizes(problem: General, theta: Floats) -> Floats:
-    guide, region = problem.objective.guide, Region(problem.space)
+def _holding(fit: Fit, held: Mapping[str, float]) -> Route:
+    return fit.model._problem(fit._problem.extract, fit._fix | dict(held), fit.likelihood)
+
+
+def _sizes(route: Route, theta: Floats) -> Floats:
+    guide, region = route.objective.guide, Region(route.space)
     sizes, diagonals = np.maximum(np.abs(theta), 1e-2 * guide.units), region.diagonals()
     sizes[diagonals] = (theta + 1e-4 * guide.units * guide.faint)[diagonals]
     for matrix in region.matrices + region.partial_matrices:
@@ -66,20 +71,35 @@ def _sizes(problem: General, theta: Floats) -> Floats:
     return sizes
 
 
-def _derivatives(problem: General, theta: Floats, points: Points, position: int, step: float) -> list[Floats]:
+def _derivatives(moments: Moments, name: str, step: float) -> list[Floats]:
     """Of the errors and their variances; one-sided at the edge of the space."""
     ends = {}
     for distance in (step, -step, 0.0):
-        moved = theta.copy()
-        moved[position] += distance
         try:
-            ends[distance] = _pass(problem, moved, points)[:2]
+            ends[distance] = moments(name, distance)[:2]
         except Inadmissible:
             continue
         if len(ends) == 2:
             high, low = max(ends), min(ends)
             return [(ahead - behind) / (high - low) for ahead, behind in zip(ends[high], ends[low], strict=True)]
     raise Inadmissible
+
+
+def _by_route(fit: Fit, route: Route, values: Mapping[str, float], held: Mapping[str, float]) -> Moments:
+    """For a model without identities."""
+
+    def moments(name: str, distance: float) -> tuple[Floats, Floats, Floats]:
+        moved = {name: values[name] + distance}
+        there = _holding(fit, {**held, **moved}) if name in held and distance else route
+        _, errors, variances = there.innovations(theta_from(there, {**values, **moved}))
+        return errors.ravel(), variances.ravel(), np.ones(errors.size)
+
+    return moments
+
+
+def _by_engine(problem: General, theta: Floats) -> Moments:
+    points, names = problem.mode(theta).points, np.array(problem.space.names)
+    return lambda name, distance: _pass(problem, theta + distance * (names == name), points)
 
 
 def _pass(problem: General, theta: Floats, points: Points) -> tuple[Floats, Floats, Floats]:

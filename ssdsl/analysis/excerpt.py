@@ -1,0 +1,47 @@
+"""A few units of a very wide panel, in one state vector: they show its structure, and the panel gives the numbers."""
+
+from __future__ import annotations
+
+from collections import Counter
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ssdsl.analysis.refitting import theta_from
+from ssdsl.compiler.covariance import Members
+from ssdsl.compiler.preview import listed_members
+from ssdsl.problem.general import General
+from ssdsl.problem.holding import label_of
+from ssdsl.runtime.layout import Floats
+
+if TYPE_CHECKING:
+    from ssdsl.results.fit import Fit
+
+MANY = 100  # units, from which on a panel is not written out in full if that can be avoided
+_UNITS = 8
+
+
+def many_units(fit: Fit) -> Members:
+    """The units, if they are many and the route treats them all alike; otherwise none."""
+    members: Members = getattr(fit._problem, "members", ())
+    return members if len(members) >= MANY else ()
+
+
+def excerpt(fit: Fit, including: Members = ()) -> tuple[General, Floats]:
+    """The whole problem, unless it has many units; then those with the most figures, and any of `including`."""
+    route, units = fit._problem, many_units(fit)
+    if not units:
+        return route.general(fit._optimum.theta)
+    figures: Counter[str] = Counter()
+    for label, column in route.extract.columns.items():
+        figures.update(dict.fromkeys(label.members, int(np.count_nonzero(~np.isnan(column.values)))))
+    few = sorted(units, key=lambda unit: (unit not in including, -figures[unit], unit))[:_UNITS]
+    indexes = listed_members(fit.model._document) | route.extract.members
+    members = route.extract.members | {name: tuple(few) for name, own in indexes.items() if own == units}
+    compiled = fit.model._compiled(members, fit._fix)
+    columns = {label: route.extract.columns[label] for label in compiled.program.columns}
+    fix = {name: value for name, value in fit._fix.items() if label_of(name, compiled.names)}
+    problem = General(compiled, replace(route.extract, members=members, columns=columns), fix, "marginal")
+    problem.screen()
+    return problem, np.nan_to_num(theta_from(problem, fit.params.to_dict()))
