@@ -3,25 +3,133 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Literal
 
 from ssdsl.compiler.compiled import Compiled
 from ssdsl.compiler.covariance import Members
 from ssdsl.compiler.document import Document
+from ssdsl.compiler.preview import STAND_INS, listed_members
+from ssdsl.compiler.program import ColumnUse
+from ssdsl.compiler.symbols import Label
 from ssdsl.data.dataset import read_sources
 from ssdsl.problem.extract import Extract, columns_in, members_in
 from ssdsl.problem.general import General
 from ssdsl.problem.route import Route
 
+if TYPE_CHECKING:
+    from ssdsl.panel.choice import WideIndex
+
 Compile = Callable[[Mapping[str, Members], Mapping[str, float]], Compiled]
+
+# Below these numbers of units the general route is the faster: see benchmarks/panel.py.
+_FEWEST_SPLIT = 16
+_FEWEST_BY_UNIT = 40
+_QUICK_SECONDS = 3.0
+_SPECTRAL = ("whittle", "sine")
+
+_forced: Literal["general", "wide"] | None = None  # for tests and benchmarks
 
 
 def open_problem(
     document: Document, compile: Compile, data: Sequence[object] | Extract, fix: Mapping[str, float], likelihood: str
 ) -> Route:
-    if isinstance(data, Extract):
-        return General(compile(data.members, fix), data, fix, likelihood)
-    dataset = read_sources(data)
-    members = members_in(dataset, document)
-    compiled = compile(members, fix)
-    columns = columns_in(dataset, compiled.program.columns)
-    return General(compiled, Extract(members, columns, tuple(dataset.notes), dataset.paths), fix, likelihood)
+    source = _Source(document, data)
+
+    def general() -> General:
+        compiled = compile(source.members, fix)
+        kind = General
+        if likelihood in _SPECTRAL:
+            from ssdsl.spectral.route import Spectral as kind
+        return kind(compiled, source.extract(compiled.program.columns), fix, likelihood)
+
+    index = _wide_index(document, compile, source.members, fix)
+    return (index and _wide_route(index, source, fix, likelihood, general)) or general()
+
+
+def expected_route(document: Document, compile: Compile, fix: Mapping[str, float]) -> str | None:
+    """The description of the wide route that a model would take with complete data; None if it is the general one."""
+    unlisted = {index.names[0].name: () for index in document.indexes() if index.members is None}
+    index = _wide_index(document, compile, unlisted, fix)
+    if index is None or document.likelihood in _SPECTRAL:
+        return None
+    from ssdsl.panel.unit import Unsuited
+
+    try:
+        description, is_split = index.expected_description(fix)
+    except Unsuited:
+        return None
+    fewest = _FEWEST_SPLIT if is_split else _FEWEST_BY_UNIT
+    if not index.members:
+        return f"{description} (from {fewest} units on, else general)"
+    return description if len(index.members) >= fewest else None
+
+
+class _Source:
+    """The data, which are read once whichever route takes them."""
+
+    def __init__(self, document: Document, data: Sequence[object] | Extract) -> None:
+        self._data = data if isinstance(data, Extract) else read_sources(data)
+        self.members = self._data.members if isinstance(self._data, Extract) else members_in(self._data, document)
+
+    def extract(self, uses: Mapping[Label, ColumnUse]) -> Extract:
+        if not isinstance(self._data, Extract):
+            columns = columns_in(self._data, uses)
+            self._data = Extract(self.members, columns, tuple(self._data.notes), self._data.paths)
+        return self._data
+
+    def periods(self, uses: Mapping[Label, ColumnUse]) -> int:
+        """About how many there are, from some of the columns."""
+        from ssdsl.data.calendar import finest
+
+        columns = self._data.columns if isinstance(self._data, Extract) else columns_in(self._data, uses)
+        calendars = {column.calendar for column in columns.values()}
+        return max(calendar.covering(finest(calendars)).length for calendar in calendars)
+
+
+def _wide_index(
+    document: Document, compile: Compile, found: Mapping[str, Members], fix: Mapping[str, float]
+) -> WideIndex | None:
+    """The index with the most members, if there are enough. One whose members are not known counts as the widest."""
+    if _forced == "general" or not document.indexes():
+        return None
+    members = listed_members(document, dict(fix)) | dict(found)
+    name = max(members, key=lambda each: len(members[each]) or float("inf"))
+    if 0 < len(members[name]) < (2 if _forced else _FEWEST_SPLIT):
+        return None
+    from ssdsl.panel.choice import WideIndex
+
+    others = {each: own or STAND_INS for each, own in found.items()}
+    return WideIndex(document, name, members[name], lambda some: compile(others | {name: some}, fix))
+
+
+def _wide_route(
+    index: WideIndex, source: _Source, fix: Mapping[str, float], likelihood: str, general: Callable[[], General]
+) -> Route | None:
+    """None if the general route is to serve. Raises if that would take too long."""
+    from ssdsl.panel.roster import uses_for_all
+    from ssdsl.panel.route import Wide
+    from ssdsl.panel.unit import Unsuited
+
+    def expanded(why: str) -> General:
+        index.require_feasible(route.calendar.length, 0, why)
+        return general()
+
+    try:
+        if likelihood in _SPECTRAL:
+            raise Unsuited(f"the likelihood '{likelihood}'", "use the default likelihood, which is exact")
+        stand_ins = index.stand_ins()
+        extract = source.extract(uses_for_all(stand_ins.program.columns, index.members))
+        route = Wide(stand_ins, index.members, extract, fix, likelihood, expanded)
+    except Unsuited as why:
+        if index.growth is not None:
+            periods = source.periods(index.growth.columns)
+            cost = index.growth.cost(len(index.members), periods, False)
+            if why.error and cost.seconds > _QUICK_SECONDS:
+                raise why.error from None
+            index.require_feasible(periods, len(fix), why)
+        if _forced == "wide" and not why.error:
+            raise
+        return None
+    if _forced or route.is_split:
+        return route
+    return route if len(index.members) >= _FEWEST_BY_UNIT else None

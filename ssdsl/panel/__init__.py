@@ -1,0 +1,1 @@
+"""Routes for wide panels, whose cost is linear in the number of units."""

@@ -1,0 +1,91 @@
+"""What the common shocks add to every unit's rows, as a triangular matrix times independent standard normals."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+
+from ssdsl.panel.parts import Matrices
+from ssdsl.runtime.layout import Floats
+
+_NEGLIGIBLE = 1e-14  # an eigenvalue of a correlation matrix
+_NEGATIVE = 1e-9
+
+
+def _roots(covariances: Floats) -> Floats:
+    """For a stack of matrices, without the columns that are 0 in all. NaN if one is not a covariance."""
+    scales = np.sqrt(np.diagonal(covariances, axis1=1, axis2=2))[:, :, None]
+    divisors = np.where(scales > 0, scales, 1.0)
+    values, vectors = np.linalg.eigh(covariances / divisors / divisors.swapaxes(1, 2))
+    lengths = np.where(values < -_NEGATIVE, np.nan, np.sqrt(np.where(values > _NEGLIGIBLE, values, 0.0)))
+    return (scales * vectors * lengths[:, None, :])[:, :, (lengths != 0).any(axis=0)]
+
+
+class Common:
+    """`root` is (periods * rows, normals). No row depends on a normal that comes later than itself."""
+
+    def __init__(self, matrices: Matrices, periods: int) -> None:
+        self._matrices, self._periods = matrices, periods
+        self._T, self._Z = (self._by_period(array[0]) for array in (matrices.T, matrices.Z))
+        self._shocks, self._start = self._by_period(_roots(matrices.Q[0])), _roots(matrices.start[0])[0]
+        noise = np.sqrt(np.diagonal(self._by_period(matrices.H[0]), axis1=1, axis2=2)).ravel()
+        self._through_states = self._responses(self._Z)
+        self._responses_of_rows = np.hstack([self._through_states, np.diag(noise)[:, noise > 0]])
+        self.admissible = bool(np.isfinite(self._responses_of_rows).all())
+
+    def _by_period(self, array: Floats) -> Floats:
+        return np.broadcast_to(array, (self._periods, *array.shape[1:]))
+
+    def _states(self) -> Iterator[Floats]:
+        """The state's response to each standard normal source, from period 0 on."""
+        first, count = self._start.shape[1], self._shocks.shape[2]
+        state = np.hstack([self._start, np.zeros((len(self._start), self._periods * count))])
+        yield state
+        for t in range(self._periods):
+            state = self._T[t] @ state
+            state[:, first + t * count : first + (t + 1) * count] = self._shocks[t]
+            yield state
+
+    def _responses(self, design: Floats) -> Floats:
+        states = self._states()
+        next(states)
+        return np.vstack([rows @ state for rows, state in zip(design, states, strict=True)])
+
+    @cached_property
+    def root(self) -> Floats:
+        responses = self._responses_of_rows
+        return np.linalg.qr(responses.T, mode="r").T if responses.size else responses
+
+    def outputs(self) -> tuple[Floats, Floats]:
+        """The outputs' loadings on the normals, (periods * outputs, normals), and the variance that these leave."""
+        responses = self._responses(self._by_period(self._matrices.readout[0]))
+        responses = np.pad(responses, ((0, 0), (0, self._responses_of_rows.shape[1] - responses.shape[1])))
+        basis = np.linalg.qr(self._responses_of_rows.T)[0]
+        loadings = responses @ basis
+        return loadings, ((responses - loadings @ basis.T) ** 2).sum(axis=1)
+
+    def slopes(self, of_covariance: Floats, has_live_dynamics: bool) -> Matrices:
+        """Chain the symmetric derivative by the rows' covariance to the matrices."""
+        periods, (rows, size) = self._periods, self._Z.shape[1:]
+        of_T, of_Q, of_Z = np.zeros(self._T.shape), np.zeros(self._T.shape), np.zeros(self._Z.shape)
+        if has_live_dynamics:
+            weighted = of_covariance @ self._through_states
+            pulls = [weighted @ state.T for state in self._states()]
+        # The rows' response to the state of one period, and `of_covariance` times it.
+        reach, product = np.zeros((2, periods * rows, size))
+        for t in reversed(range(periods)):
+            now = slice(t * rows, (t + 1) * rows)
+            reach[now] = self._Z[t]
+            product += of_covariance[:, now] @ self._Z[t]
+            of_Q[t] = reach.T @ product
+            if has_live_dynamics:
+                of_T[t], of_Z[t] = 2.0 * reach.T @ pulls[t], 2.0 * pulls[t + 1][now]
+            reach, product = reach @ self._T[t], product @ self._T[t]
+        of_H = of_covariance.diagonal().reshape(periods, rows, 1) * np.eye(rows)
+        summed = [
+            slopes[None] if given.shape[1] > 1 else slopes.sum(axis=0)[None, None]
+            for slopes, given in zip((of_T, of_Q, of_Z, of_H), self._matrices, strict=False)
+        ]
+        return Matrices(*summed, np.zeros(0), (reach.T @ product)[None, None])  # type: ignore[call-arg,arg-type]

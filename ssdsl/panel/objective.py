@@ -1,0 +1,80 @@
+"""A panel's likelihood as the search takes it."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from ssdsl.compiler.numeric import evaluate
+from ssdsl.estimate.guide import Guide
+from ssdsl.estimate.objective import NumericalObjective, Point
+from ssdsl.estimate.starts import survey
+from ssdsl.panel.figures import Known
+from ssdsl.panel.panel import Panel
+from ssdsl.panel.roster import Parameters
+from ssdsl.problem.general import General
+from ssdsl.problem.holding import is_within
+from ssdsl.runtime.layout import Floats
+
+_STEP = 2e-5  # relative, for a central difference
+
+
+def widened_guide(narrow: General, parameters: Parameters) -> Guide:
+    """The guide of a problem with two units, in which every unit takes after the first."""
+    machine, space = narrow.machine(), parameters.space
+    guide = survey(machine.lowered.layout, machine.data, machine.registers, narrow.space)
+    is_free = np.isnan(space.fixed)
+    powers = None if guide.powers is None else parameters.widened(guide.powers)
+    if powers is not None and (powers * space.fixed)[~is_free].any():
+        powers = None  # A unit's held variance cannot be rescaled with the others.
+    labels = [param.label for param in narrow.plan.unknowns.params]
+    shared = {k: places[0] for k, label in enumerate(labels) if len(places := parameters.places.get(label, ())) == 1}
+    slack = guide.slack
+    return replace(
+        guide,
+        rough=np.where(is_free, parameters.widened(guide.rough), space.fixed),
+        units=parameters.widened(guide.units),
+        faint=parameters.widened(guide.faint),
+        centres=parameters.widened(np.broadcast_to(guide.centres, len(labels))),
+        powers=None if powers is None else powers * is_free,
+        waves={int(shared[k]): count for k, count in guide.waves.items() if k in shared},
+        slack=slack and (lambda theta: slack(parameters.narrowed(theta))),
+    )
+
+
+class PanelObjective:
+    """The score is analytic, but for the few shared params that multiply starts, coefs or inputs."""
+
+    def __init__(
+        self, panel: Panel, known: Callable[[Floats], Known], narrow: General, parameters: Parameters, guide: Guide
+    ) -> None:
+        self._panel, self._known, self._parameters, self.guide = panel, known, parameters, guide
+        self._plan, self._likelihood, self.observations = narrow.plan, narrow.likelihood, panel.observations
+        self._moving = [int(parameters.places[label][0]) for label in panel.moving]
+        if self._moving:
+            self._differenced = NumericalObjective(self._loglik, parameters.space, guide, self.observations)
+
+    def evaluate(self, theta: Floats, score: bool = False, concentrate: bool = False) -> Point:
+        if not self._is_within_guards(theta):
+            return Point(-math.inf)
+        point = self._panel.evaluate(self._known(theta), self._likelihood, score, concentrate)
+        if point.gradient is not None and math.isfinite(point.loglik) and self._moving:
+            steps = _STEP * self._differenced._sizes(theta)
+            for k in self._moving:
+                point.gradient[k] = self._differenced._derivative(theta, k, steps[k], point.loglik, concentrate)
+        return point
+
+    def _loglik(self, theta: Floats, concentrate: bool) -> Point:
+        return self.evaluate(theta, False, concentrate)
+
+    def _is_within_guards(self, theta: Floats) -> bool:
+        places = self._parameters.places
+        for group in self._plan.unknowns.guarded:
+            expressions = [self._plan.quantities[label] for label in group.labels]
+            values = np.array([evaluate(each, lambda atom: theta[places[atom.label][0]]) for each in expressions])
+            if not (np.isfinite(values).all() and is_within(group, values)):
+                return False
+        return True

@@ -1,0 +1,178 @@
+"""A panel's results under the names, and in the order, that the general route gives them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+from sympy import Expr
+
+from ssdsl.compiler.compiled import Plan
+from ssdsl.compiler.covariance import Members
+from ssdsl.compiler.forms import split
+from ssdsl.compiler.numeric import evaluate
+from ssdsl.compiler.symbols import ONE, Atom, Coef, Label, Series, Timed, atoms_in, atoms_of, mentions
+from ssdsl.panel.figures import Known
+from ssdsl.panel.panel import Panel
+from ssdsl.panel.parts import Columns, Parts, derivatives
+from ssdsl.panel.roster import Parameters, Roster
+from ssdsl.panel.unit import Unit, is_own
+from ssdsl.problem.route import Band, Found
+from ssdsl.problem.series import _INNER, _measured_series
+from ssdsl.runtime.layout import Flags, Floats
+
+
+def description(units: int | None, parts: Parts, groups: int | None) -> str:
+    """`groups` is None for the split."""
+    count = len(parts.system.states)
+    who, each = f"{units:,} " if units else "", f"{count} state{'s' * (count != 1)} each"
+    if groups is None:
+        return f"split: {who}exchangeable units as their average and deviations, {each}"
+    grouped = f" in {groups:,} groups" if units and groups < units else ""
+    return f"by unit: {who}units{grouped}, independent given the common shocks, {each}"
+
+
+class Quantities:
+    """The params, coefs and constants that a fit reports."""
+
+    def __init__(self, plan: Plan, parameters: Parameters, panel: Panel, members: Members) -> None:
+        self._plan, self._parameters, self._panel = plan, parameters, panel
+        self._roster = Roster(plan.quantities, members)
+        self._expressions = {label: plan.quantities[label] for label in self._roster.places}
+        self._idle = plan.idle - parameters.wholly_held
+        self._last: tuple[bytes, dict[Label, tuple[Floats, Floats]]] = (b"-", {})
+
+    @cached_property
+    def _names(self) -> list[str]:
+        return self._roster.names()
+
+    def _is_estimated(self, expression: Expr) -> Flags:
+        """For each unit, whether it depends on a coef that is not held."""
+        held = [self._parameters.held_coefs.get(coef.label, np.nan) for coef in atoms_of(expression, Coef)]
+        return np.isnan(np.broadcast_arrays(0.0, *held)).any(axis=0)
+
+    @property
+    def coef_names(self) -> list[str]:
+        flags = self._roster.spread(
+            {label: 1.0 * self._is_estimated(each) for label, each in self._expressions.items()}
+        )
+        return [self._names[place] for place in np.flatnonzero(flags)]
+
+    def _value(self, expression: Expr, known: Known) -> Any:
+        def value_of(atom: Atom) -> Any:
+            if atom.label in self._idle:
+                return np.nan
+            return self._parameters.held_coefs[atom.label] if isinstance(atom, Coef) else known.present(atom)[:, 0]
+
+        return evaluate(expression, value_of)
+
+    def _of_coefs(self, known: Known) -> dict[Label, tuple[Floats, Floats]]:
+        """The GLS means and variances of the quantities that depend on coefs."""
+        if self._last[0] != known.theta.tobytes():
+            mean = self._panel.parts.mean
+            columns = {key: column for column, key in enumerate([ONE, *self._panel.parts.system.coefs])}
+            forms = {label: split(each) for label, each in self._expressions.items() if mentions(each, Coef)}
+            forms = {label: form for label, form in forms.items() if form.keys() <= columns.keys()}
+            loadings = np.zeros((1, 1, len(forms), len(mean.labels)))
+            for row, form in enumerate(forms.values()):
+                for key, weight in form.items():
+                    loadings[..., row, columns[key]] = self._value(weight, known)
+            found = {}
+            if forms:
+                chosen = Columns(loadings[..., mean.own], loadings[..., [*mean.shared, 0]])
+                means, variances = (each[:, 0].T for each in self._panel.moments(known, chosen))
+                units = {label: slice(None if is_own(label) else 1) for label in forms}
+                found = {label: (means[k, units[label]], variances[k, units[label]]) for k, label in enumerate(forms)}
+            self._last = (known.theta.tobytes(), found)
+        return self._last[1]
+
+    def values(self, known: Known) -> dict[str, float]:
+        values = {label: means for label, (means, _) in self._of_coefs(known).items()}
+        values |= {label: self._value(each, known) for label, each in self._expressions.items() if label not in values}
+        return dict(zip(self._names, self._roster.spread(values).tolist(), strict=True))
+
+    def errors(self, known: Known, covariance: Callable[[], Floats]) -> Floats:
+        variances: dict[Label, Any] = dict.fromkeys(self._expressions, np.nan)
+        for label, expression in self._expressions.items():
+            if label in self._of_coefs(known):
+                variances[label] = np.where(self._is_estimated(expression), self._of_coefs(known)[label][1], np.nan)
+            elif not mentions(expression, Coef) and self._idle.isdisjoint(atom.label for atom in atoms_in(expression)):
+                variances[label] = self._delta_variance(expression, known, covariance)
+        return np.sqrt(self._roster.spread(variances))
+
+    def _delta_variance(self, expression: Expr, known: Known, covariance: Callable[[], Floats]) -> Any:
+        slopes = [
+            (known.places[label], self._value(slope, known))
+            for label, slope in derivatives(expression)
+            if label in self._parameters.free
+        ]
+        if not slopes:
+            return np.nan
+        total = sum(a * b * covariance()[first, second] for first, a in slopes for second, b in slopes)
+        fixed = np.broadcast_arrays(*(self._parameters.space.fixed[places] for places, _ in slopes))
+        return np.where(np.isnan(fixed).any(axis=0), np.maximum(total, 0.0), np.nan)
+
+
+def found(unit: Unit, labels: Sequence[Label], known: Known, means: Floats, variances: Floats) -> Found:
+    """The moments are (units, periods, outputs), for the outputs with these `labels`; the others are NaN."""
+    figures = known.figures
+    roster = Roster(unit.plan.dynamics.reported, figures.members)
+    centre, spread = np.full((2, figures.calendar.length, roster.size), np.nan)
+    outer, slopes = {}, {}
+    for k, label in enumerate(labels):
+        output, places = unit.outputs[label], roster.places[label]
+        mean, variance = means[: len(places), :, k], variances[: len(places), :, k]
+        for row, data in zip(unit.rows, figures.data.transpose(2, 0, 1), strict=True):
+            if row.expression == output.inner and is_own(label):  # so that rounding does not blur a figure
+                mean, variance = np.where(np.isnan(data), mean, data), np.where(np.isnan(data), variance, 0.0)
+        centre[:, places], spread[:, places] = mean.T[figures.lead :], np.sqrt(variance.T[figures.lead :])
+        if output.outer is not None:
+            function = unit.plan.unknowns.expression(output.outer)
+            slope = np.broadcast_to(
+                _applied(function.diff(_INNER), known, None, centre[:, places].T), centre[:, places].T.shape
+            )
+            slopes.update(zip(places.tolist(), slope, strict=True))
+            outer.update({place: partial(_applied, function, known, at) for at, place in enumerate(places.tolist())})
+    band = Band(centre, spread, outer, slopes)
+    return Found(figures.calendar, roster.names(), band, lambda: _extrapolated(unit, roster, known))
+
+
+def _applied(function: Expr, known: Known, unit: int | None, values: Floats) -> Floats:
+    """To one unit's values, or to those of all."""
+
+    def value_of(atom: Atom) -> Floats:
+        if atom == _INNER:
+            return values
+        if isinstance(atom, Timed):
+            every = known.present(atom)[:, known.figures.lead :]
+            return every if unit is None else every[unit if len(every) > 1 else 0]
+        places = known.places[atom.label]
+        return known.theta[places, None] if unit is None else known.theta[places[unit if len(places) > 1 else 0]]
+
+    return evaluate(function, value_of)
+
+
+def _extrapolated(unit: Unit, roster: Roster, known: Known) -> Flags:
+    """As `series.extrapolated`."""
+    present = ~np.isnan(known.figures.data[:, known.figures.lead :])
+    measured = [list(_measured_series(row, unit.plan.dynamics)) for row in unit.rows]
+
+    def span(rows: list[bool], by_unit: bool) -> Flags:
+        covered = present[:, :, rows].any(axis=2)
+        covered = covered if by_unit else covered.any(axis=0, keepdims=True)
+        return np.maximum.accumulate(covered, axis=1) & np.maximum.accumulate(covered[:, ::-1], axis=1)[:, ::-1]
+
+    anywhere = span([True] * len(measured), False)
+    flags = np.empty((present.shape[1], roster.size), dtype=bool)
+    for label, places in roster.places.items():
+        inside, has_figures = np.ones((len(places), present.shape[1]), dtype=bool), np.zeros((len(places), 1), bool)
+        for series in {atom.label for atom in atoms_of(unit.outputs[label].inner, Series)}:
+            alone = span([{series} in sets for sets in measured], is_own(series))
+            shared = span([any(series in each for each in sets) for sets in measured], is_own(series))
+            own = np.where(alone.any(axis=1, keepdims=True), alone, shared)
+            has_own = own.any(axis=1, keepdims=True)
+            inside, has_figures = inside & (own | ~has_own), has_figures | has_own
+        flags[:, places] = ~np.where(has_figures, inside, anywhere).T
+    return flags

@@ -1,0 +1,140 @@
+"""The stand-ins' names, parameters and held values, repeated for all the units."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from itertools import groupby
+
+import numpy as np
+
+from ssdsl.compiler.compiled import Compiled, Plan
+from ssdsl.compiler.covariance import Members
+from ssdsl.compiler.program import ColumnUse
+from ssdsl.compiler.references import check_within
+from ssdsl.compiler.symbols import Coef, Label, Param
+from ssdsl.errors import ModelError
+from ssdsl.estimate.space import Space
+from ssdsl.panel.unit import FIRST, SECOND, Unsuited, is_own, label_for
+from ssdsl.problem import holding
+from ssdsl.runtime.layout import Floats, Integers
+
+
+class Roster:
+    """Where each label stands in the list that the compiler would make for all members, in the same order.
+
+    `places` has one position for a common label, and one for each unit for a label of the first stand-in.
+    """
+
+    def __init__(self, labels: Iterable[Label], members: Members) -> None:
+        self._members, self.size = members, 0
+        self.places: dict[Label, Integers] = {}
+        others = len(members) - 1
+        for is_second, group in groupby(labels, lambda label: SECOND in label.members):
+            run = list(group)
+            for offset, label in enumerate(run, self.size):
+                if is_second:
+                    first = Label(label.name, tuple(FIRST if each == SECOND else each for each in label.members))
+                    self.places[first] = np.append(self.places[first], offset + len(run) * np.arange(others))
+                else:
+                    self.places[label] = np.array([offset])
+            self.size += len(run) * (others if is_second else 1)
+
+    def labels(self) -> list[Label]:
+        labels = [Label("")] * self.size
+        for label, places in self.places.items():
+            for place, member in zip(places.tolist(), self._members, strict=False):
+                labels[place] = label_for(label, member)
+        return labels
+
+    def names(self) -> list[str]:
+        return list(map(str, self.labels()))
+
+    def spread(self, values: Mapping[Label, Floats | float]) -> Floats:
+        """One vector, from a number for each label or one for each of its units."""
+        vector = np.full(self.size, np.nan)
+        for label, places in self.places.items():
+            vector[places] = np.ravel(values[label])
+        return vector
+
+
+def for_all(labels: Iterable[Label], members: Members) -> list[Label]:
+    """The labels for every member, where their order is of no account."""
+    kept = [label for label in labels if SECOND not in label.members]
+    return [label_for(label, member) for label in kept for member in (members if is_own(label) else members[:1])]
+
+
+def uses_for_all(uses: Mapping[Label, ColumnUse], members: Members) -> dict[Label, ColumnUse]:
+    roster = Roster(uses, members)
+    stand_ins = {place: label for label, places in roster.places.items() for place in places.tolist()}
+    return {label: uses[stand_ins[place]] for place, label in enumerate(roster.labels())}
+
+
+def divided(
+    compiled: Compiled, fix: Mapping[str, float], members: Members
+) -> tuple[dict[str, float], dict[Label, Floats]]:
+    """The held values that units share, by name; and the units' own, with NaN for the units that are free."""
+    shared = {name: value for name, value in fix.items() if holding.label_of(name, compiled.names)}
+    own: dict[Label, Floats] = {}
+    if len(shared) == len(fix):
+        return shared, own
+    roster = Roster(compiled.program.quantities, members)
+    labels = roster.labels()
+    names = dict(zip(map(str, labels), labels, strict=True))
+    owners = {labels[at]: (label, unit) for label, places in roster.places.items() for unit, at in enumerate(places)}
+    for name, value in fix.items():
+        if name not in shared:
+            if (found := holding.label_of(name, names)) is None:
+                raise holding.unknown_name(name, names)
+            label, unit = owners[found]
+            if group := compiled.groups.get(label):
+                check_within(name, value, group.lower, group.upper)
+            own.setdefault(label, np.full(len(members), np.nan))[unit] = value
+    return shared, own
+
+
+class Parameters:
+    """The whole parameter vector. The units' held coefs are not in it, but in `held_coefs`."""
+
+    def __init__(self, plan: Plan, narrow: Space, held: Mapping[Label, Floats], members: Members) -> None:
+        self._labels = labels = [param.label for param in plan.unknowns.params]
+        self.roster = roster = Roster(labels, members)
+        self.places = roster.places
+        self.held_coefs = {label: held[label] for label in held if Coef(label) in plan.unknowns.coefs}
+        fixed = self.widened(narrow.fixed)
+        for label, values in held.items():
+            if label not in self.held_coefs:
+                if Param(label) not in plan.unknowns.params or label in plan.unknowns.settled:
+                    raise Unsuited(f"holding '{label.name}', which is a constant or is restricted", "change the model")
+                fixed[self.places[label]] = np.where(np.isnan(values), fixed[self.places[label]], values)
+        is_free, blocks = np.isnan(fixed), []
+        for block in narrow.blocks:
+            if SECOND not in labels[block.positions[0]].members:
+                positions = np.column_stack([self.places[labels[k]] for k in block.positions])
+                has_free = is_free[positions].any(axis=1)
+                blocks += [replace(block, positions=tuple(row)) for row in positions[has_free].tolist()]
+                if block.kind == "covariance":
+                    _check_matrices(plan, labels[block.positions[0]], fixed[positions[~has_free]], members, has_free)
+        self.space = Space(tuple(roster.names()), tuple(blocks), fixed, self.widened(narrow.starts))
+        self.free = frozenset(label for label, places in self.places.items() if is_free[places].any())
+        self.wholly_held = {label for label, values in held.items() if not np.isnan(values).any()}
+        units = {label: np.arange(len(members)) if is_own(label) else -1 for label in self.places}
+        self.owners = roster.spread(units).astype(np.int64)  # each parameter's unit, or -1
+
+    def widened(self, narrow: Floats | Sequence[float]) -> Floats:
+        """From the stand-ins' vector: every unit gets the first one's values."""
+        return self.roster.spread(dict(zip(self._labels, narrow, strict=True)))
+
+    def narrowed(self, theta: Floats) -> Floats:
+        """The stand-ins' vector, with the first unit's values for both."""
+        firsts = [Label(name, tuple(FIRST if m == SECOND else m for m in members)) for name, members in self._labels]
+        return theta[[self.places[label][0] for label in firsts]]
+
+
+def _check_matrices(plan: Plan, label: Label, values: Floats, members: Members, has_free: np.ndarray) -> None:
+    group = plan.compiled.groups[label]
+    for unit, own in zip(np.flatnonzero(~has_free), values, strict=True):
+        if not holding.is_within(group, own):
+            pairs = zip(group.labels, own, strict=True)
+            shown = ", ".join(f"{label_for(each, members[unit])} = {value:g}" for each, value in pairs)
+            raise ModelError(f"the held or restricted value {shown} is not a covariance matrix")

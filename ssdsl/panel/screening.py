@@ -1,0 +1,100 @@
+"""What must be settled before a wide panel's search."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from ssdsl.compiler.compiled import Compiled
+from ssdsl.compiler.covariance import Members
+from ssdsl.compiler.symbols import Label
+from ssdsl.errors import DataError, ModelError, listed
+from ssdsl.panel.design import Undetermined
+from ssdsl.panel.figures import Known
+from ssdsl.panel.panel import Panel
+from ssdsl.panel.unit import FIRST, SECOND, Unsuited, is_own, label_for
+from ssdsl.problem.extract import Extract
+from ssdsl.problem.general import General
+
+_CANDIDATES = 200
+
+
+def narrow_problem(
+    compiled: Compiled, extract: Extract, members: Members, fix: Mapping[str, float], likelihood: str
+) -> General:
+    """The stand-ins, both with the data of a typical unit: one with many figures, and a middling variation."""
+    observed = [row.column for row in compiled.dynamics.rows if row.column and is_own(row.column)]
+    candidates = members[:: max(1, len(members) // _CANDIDATES)]
+    figures = [[extract.columns[label_for(label, member)].values for label in observed] for member in candidates]
+    figures = [[values[~np.isnan(values)] for values in own] for own in figures]
+    counts = np.array([min(map(len, own)) for own in figures])
+    full = np.flatnonzero(counts >= np.quantile(counts, 0.75))
+    changes = [np.abs(np.diff(figures[k][0])).sum() / max(len(figures[k][0]), 1) for k in full]
+    member = candidates[full[np.argsort(changes)[len(full) // 2]]]
+
+    def real(label: Label) -> Label:
+        return Label(label.name, tuple(member if each in (FIRST, SECOND) else each for each in label.members))
+
+    columns = {label: extract.columns[real(label)] for label in compiled.program.columns}
+    try:
+        return General(compiled, replace(extract, columns=columns), fix, likelihood)
+    except (DataError, ModelError) as error:
+        renamed = [replace(each, message=each.message.replace(FIRST, member)) for each in error.mistakes]
+        raise Unsuited.mistake(type(error).of(renamed)) from None
+
+
+def require_estimable(panel: Panel, known: Known, has_free: bool) -> None:
+    """Raises `Unsuited`, with the error that the general route would raise if the model is at fault."""
+    mean, members = panel.parts.mean, known.figures.members
+    for place in set(panel.parts.summed().tolist()) - set(panel.summed.tolist()):
+        if not abs(gap := panel.held[:, place].sum()) <= 1e-9 * np.abs(panel.held[:, place]).sum():
+            message = f"this restriction cannot hold: the others and the held values leave a gap of {gap:g}"
+            raise Unsuited.mistake(ModelError(message, remedy="remove it, or hold fewer values"))
+    count, unknowns = panel.observations, int(np.isnan(panel.held).sum()) + len(mean.shared) - len(panel.summed)
+    if count < unknowns + has_free or not count:
+        needed = f"{unknowns} for its unknown starts and coefs" + ", and more for its parameters" * has_free
+        message = f"there are {count} observations, but the model needs {needed if unknowns else 'some'}"
+        raise Unsuited.mistake(DataError(message, remedy="give a longer series, or a simpler model"))
+    try:
+        design = panel.design(known)
+        if design.shared_vacant.any():
+            raise Undetermined(
+                np.zeros(panel.held.shape, bool), np.arange(len(mean.shared)) == design.shared_vacant.argmax()
+            )
+        if (vacant := design.vacant[panel.groups.of_unit] & np.isnan(panel.held)).any():
+            raise Undetermined(vacant, np.zeros(len(mean.shared), bool), alone=True)
+    except Undetermined as found:
+        raise Unsuited.mistake(_undetermined(found, panel, members)) from None
+
+
+def require_admissible(panel: Panel, known: Known, likelihood: str) -> None:
+    if not panel.evaluate(known, likelihood, False, False).loglik > -np.inf:
+        raise inadmissible()
+
+
+def inadmissible() -> Unsuited:
+    feature = "values at which a unit has no variance of its own, or at which the model is not defined"
+    return Unsuited(feature, "give every unit some noise of its own, and check the held values")
+
+
+def _undetermined(found: Undetermined, panel: Panel, members: Members) -> DataError:
+    mean = panel.parts.mean
+
+    def name(column: int, member: str) -> str:
+        label = label_for(mean.labels[column], member)
+        if column <= mean.coefs:
+            return f"'{label}'"
+        return f"the start of '{Label(label.name.partition('._')[0], label.members[-1:]) if label.hidden else label}'"
+
+    own = [name(mean.own[place], members[unit]) for unit, place in np.argwhere(found.own)]
+    parts = list(dict.fromkeys([*(name(mean.shared[place], "") for place in np.flatnonzero(found.shared)), *own]))
+    joined = listed(parts).replace("''", "'").replace("'the start", "the start")
+    if len(parts) == 1 or found.alone:
+        remedy = "no observation depends on it; remove it, hold it with fix, or say where it starts with 'initial'"
+        return DataError(f"the data cannot determine {joined}", remedy=remedy)
+    remedy = "remove one of them, tie them with 'constrain', or give a start with 'initial'"
+    if found.own.any(axis=1).sum() == 1 and not found.shared.any():
+        remedy += "; if this unit has too few figures, leave it out"
+    return DataError(f"the data cannot tell apart {joined}", remedy=remedy)
