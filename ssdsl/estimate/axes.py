@@ -6,19 +6,14 @@ import math
 
 import numpy as np
 
-from ssdsl.estimate.region import (
-    OPEN_MARGIN,
-    Polynomial,
-    Scalar,
-    from_partial_autocorrelations,
-    to_partial_autocorrelations,
-)
+from ssdsl.estimate.region import Polynomial, Scalar, from_partial_autocorrelations
 from ssdsl.runtime.layout import Floats, Integers
 
 _LARGEST_EXPONENT = 200.0
 _OPEN_OFFSET, _CLOSED_OFFSET = 0.02, 0.3  # shares of an interval's width
 _NUMBER_OFFSET = 0.1
 _ZOOM = 30.0
+_PARTIAL = Scalar(0, "fraction", -1.0, 1.0)
 
 
 class Axis:
@@ -88,20 +83,17 @@ def scalar_axis(scalar: Scalar, unit: float, value: float, adapt: bool) -> Axis:
 class PolynomialAxes:
     """A lag polynomial by its partial autocorrelations."""
 
-    axis = scalar_axis(Scalar(0, "fraction", -1.0, 1.0), 1.0, 0.0, False)
-
-    def __init__(self, polynomial: Polynomial) -> None:
+    def __init__(self, polynomial: Polynomial, theta: Floats, adapt: bool) -> None:
         self.positions, self._sign = polynomial
-        self.size = len(self.positions)
-        self.low, self.high = self.axis.low, self.axis.high
+        self.axes = [scalar_axis(_PARTIAL, 1.0, partial, adapt) for partial in polynomial.partials(theta)]
+        self.lower, self.upper = [axis.low for axis in self.axes], [axis.high for axis in self.axes]
 
     def locate(self, theta: Floats) -> list[float]:
-        partials = to_partial_autocorrelations((self._sign * theta[self.positions]).tolist())
-        edge = 1 - 1.5 * OPEN_MARGIN
-        return [self.high if p > edge else self.low if p < -edge else self.axis.locate(p) for p in partials]
+        partials = Polynomial(self.positions, self._sign).partials(theta)
+        return [axis.locate(partial) for axis, partial in zip(self.axes, partials, strict=True)]
 
     def place(self, x: Floats, theta: Floats) -> None:
-        self._placed = [self.axis.place(coordinate) for coordinate in x.tolist()]
+        self._placed = [axis.place(coordinate) for axis, coordinate in zip(self.axes, x.tolist(), strict=True)]
         self._orders = from_partial_autocorrelations([partial for partial, _ in self._placed])
         theta[self.positions] = [self._sign * coefficient for coefficient in self._orders[-1]]
 
@@ -121,15 +113,14 @@ class MatrixAxes:
     Unlike a Cholesky factor, X favours no order of the members, and a singular maximum is a regular point.
     """
 
-    low, high = -math.inf, math.inf
-
     def __init__(self, positions: Integers, theta: Floats, offsets: Floats) -> None:
         self.positions = positions
         order = np.arange(len(positions))
-        self._lower = np.nonzero(order[:, None] >= order)
-        self.size = len(self._lower[0])
+        self._triangle = np.nonzero(order[:, None] >= order)
+        size = len(self._triangle[0])
+        self.lower, self.upper = [-math.inf] * size, [math.inf] * size
         self._cells = np.zeros_like(positions)
-        self._cells[self._lower] = self._cells.T[self._lower] = np.arange(self.size)
+        self._cells[self._triangle] = self._cells.T[self._triangle] = np.arange(size)
         self._halves = (1 + np.eye(len(positions))) / 2
         self._weights = np.sqrt(self._halves)
         widened = theta[positions] + np.diag(offsets)
@@ -142,7 +133,7 @@ class MatrixAxes:
     def locate(self, theta: Floats) -> Floats:
         values, vectors = np.linalg.eigh(self._inverse @ theta[self.positions] @ self._inverse.T)
         root = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
-        return (root / self._weights)[self._lower]
+        return (root / self._weights)[self._triangle]
 
     def place(self, x: Floats, theta: Floats) -> None:
         self._factor = self._basis @ (x[self._cells] * self._weights)
@@ -155,4 +146,4 @@ class MatrixAxes:
     def pull(self, gradient: Floats) -> Floats:
         """The gradient in the coordinates last placed."""
         half = self._basis.T @ self.slopes(gradient) @ self._factor
-        return ((half + half.T) / self._weights)[self._lower]
+        return ((half + half.T) / self._weights)[self._triangle]

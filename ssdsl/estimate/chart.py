@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from itertools import zip_longest
 
 import numpy as np
 
@@ -56,16 +57,17 @@ class Chart:
                     self._add(k, Axis(-math.inf, math.inf, values[k], size / 2))
         self.blocks: list[tuple[slice, PolynomialAxes | MatrixAxes]] = []
         lower, upper = [axis.low for axis in self.axes], [axis.high for axis in self.axes]
-        parts: list[PolynomialAxes | MatrixAxes] = [PolynomialAxes(polynomial) for polynomial in region.polynomials]
+        parts: list[PolynomialAxes | MatrixAxes] = [PolynomialAxes(lags, theta, adapt) for lags in region.polynomials]
         for matrix in region.matrices:
             parts.append(
                 MatrixAxes(matrix, theta, np.array([zoomed(offsets[k], values[k], adapt) for k in matrix.diagonal()]))
             )
         for part in parts:
-            self.blocks.append((slice(len(lower), len(lower) + part.size), part))
-            lower += [part.low] * part.size
-            upper += [part.high] * part.size
+            self.blocks.append((slice(len(lower), len(lower) + len(part.lower)), part))
+            lower += part.lower
+            upper += part.upper
         self.lower, self.upper = np.array(lower), np.array(upper)
+        self._limits = list(zip_longest(lower, upper, self._ceilings, fillvalue=_FAR))
 
     def _add(self, position: int, axis: Axis, ceiling: float = _FAR) -> None:
         self.positions.append(position)
@@ -106,7 +108,7 @@ class Chart:
 
     def is_strained(self, x: Floats) -> bool:
         """Whether the search has come to where another chart would serve it better."""
-        for axis, ceiling, coordinate in zip(self.axes, self._ceilings, x.tolist(), strict=False):
-            if abs(coordinate) > ceiling or 0 < min(coordinate - axis.low, axis.high - coordinate) < _CRAMPED:
+        for (low, high, ceiling), coordinate in zip(self._limits, x.tolist(), strict=True):
+            if abs(coordinate) > ceiling or 0 < coordinate - low < _CRAMPED or 0 < high - coordinate < _CRAMPED:
                 return True
         return False

@@ -16,6 +16,7 @@ from ssdsl.runtime.layout import Floats
 
 _MOST_ROUNDS = 30
 _NEGLIGIBLE_GAIN = 1e-6  # what Newton's step may promise where rounding error stops the search
+_SETBACK = 1e-3
 _BARRIER_WEIGHTS = (1e-2, 1e-4, 1e-6)
 _SAME_BASIN = 0.25  # a search that comes this near a known maximum, from below, would end there
 
@@ -39,11 +40,13 @@ def climb(surface: Surface, theta: Floats, known: Sequence[Summit] = ()) -> Summ
 
 def _rounds(surface: Surface, theta: Floats, known: Sequence[Summit], barrier: float = 0.0) -> Summit | None:
     """Ascend in one chart after another, each made for the point that the last has reached."""
-    newton, loglik = False, -math.inf
+    converged, newton, loglik, record = False, False, -math.inf, _record(known)
     for _ in range(_MOST_ROUNDS):
         found = _round(surface, theta, known, barrier, newton)
         if found is None:
             return None
+        if found[0].value < loglik - _SETBACK:  # The new chart's rounding has tipped the point over an edge.
+            break
         ascent, theta, gradient = found
         gained, loglik = ascent.value - loglik, ascent.value
         if surface.is_unbounded(theta, loglik, gradient):
@@ -56,11 +59,19 @@ def _rounds(surface: Surface, theta: Floats, known: Sequence[Summit], barrier: f
                 return Summit(theta, loglik, True)
             theta, loglik, settled = edges.settle(surface, theta, loglik, gradient)
             if settled:
-                return Summit(theta, loglik, True)
+                converged = True
+                break
         elif stuck or (ascent.status is Status.STALLED and not barrier and surface.walled(theta)):
             break
         newton = ascent.status in (Status.STALLED, Status.EXHAUSTED)
-    return Summit(theta, loglik, False)
+        if newton and loglik + _MOST_ROUNDS * gained < record:  # It crawls along a ridge, well below the best.
+            break
+    unbounded = surface.has_vanished(theta)
+    return Summit(theta, loglik, converged and not unbounded, unbounded)
+
+
+def _record(known: Sequence[Summit]) -> float:
+    return max((other.loglik for other in known if other.converged), default=-math.inf)
 
 
 def _round(
@@ -95,8 +106,7 @@ def _round(
             del visited[key]
         return chart.is_strained(x) or (bool(targets) and is_known(x, value))
 
-    record = max((other.loglik for other in known if other.converged), default=-math.inf)
-    ascent = ascend(function, chart.locate(theta), chart.lower, chart.upper, interrupt, newton, record)
+    ascent = ascend(function, chart.locate(theta), chart.lower, chart.upper, interrupt, newton, _record(known))
     if is_known(ascent.x, ascent.value):
         return None
     if ascent.x.tobytes() not in visited:

@@ -12,7 +12,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ssdsl.estimate.climb import climb
+from ssdsl.estimate.climb import Summit, climb
 from ssdsl.estimate.region import Scalar
 from ssdsl.estimate.surface import Surface, peaks
 from ssdsl.runtime.layout import Floats
@@ -22,15 +22,22 @@ _IDLE = 1e-9  # a gradient, for one unit of a shape
 _FINEST = 1000  # the number of observations beyond which the grid of frequencies gets no finer
 
 
-def replacements(surface: Surface, theta: Floats, shapes: list[int]) -> Iterator[Floats]:
-    """Refit the model without each part in turn, then give it the part in the shapes that suit it best."""
+def replacements(
+    surface: Surface, theta: Floats, shapes: list[int], offered: set[tuple[int, float]]
+) -> Iterator[Floats]:
+    """Refit the model without each part in turn, then give it the part in the shapes that suit it best.
+
+    `offered` remembers the refits, by variance and likelihood, so that none is used twice.
+    """
     waves, variances = set(surface.guide.waves), surface.region.variances
     for variance in variances if shapes and len(variances) <= _MOST_PARTS else ():
         own = _own_shapes(surface, variance, shapes)
         rest = _without(surface, theta, variance, own) if own else None
         if rest is not None:
             waves -= set(own)
-            yield from _Part(surface, rest, variance, own).starts()
+            if (refit := (variance, round(rest.loglik, 3))) not in offered:
+                offered.add(refit)
+                yield from _Part(surface, rest.theta, variance, own).starts()
     for scalar in surface.region.shapes:
         if scalar.position in waves:
             count = surface.guide.waves[scalar.position]
@@ -46,7 +53,7 @@ def _own_shapes(surface: Surface, variance: int, shapes: list[int]) -> list[int]
     return [] if gradient is None else [k for k in shapes if abs(gradient[k]) * surface.guide.units[k] < _IDLE]
 
 
-def _without(surface: Surface, theta: Floats, variance: int, own: list[int]) -> Floats | None:
+def _without(surface: Surface, theta: Floats, variance: int, own: list[int]) -> Summit | None:
     region, rough = surface.region, surface.guide.rough
     start, fixed = theta.copy(), region.base.copy()
     start[region.variances] = np.maximum(theta, 0.1 * rough)[region.variances]
@@ -55,7 +62,7 @@ def _without(surface: Surface, theta: Floats, variance: int, own: list[int]) -> 
     smaller = Surface(surface.objective, replace(region.space, fixed=fixed))
     summit = climb(smaller, start)
     surface.evaluations += smaller.evaluations
-    return summit.theta if summit is not None and summit.converged else None
+    return summit if summit is not None and summit.converged else None
 
 
 class _Part:
@@ -74,10 +81,11 @@ class _Part:
         periods = min(max(self._surface.objective.observations, 10), _FINEST)
         edge = 0.3 / periods  # a root this near the circle gives a peak one frequency wide
         if self._waves or self._lags:
-            for gap, taken in ((0.3, 1), (0.06, 2), (edge, 4)):
+            for gap, taken in ((0.3, 1), (0.06, 2), (edge, 5)):
                 angles = _angles(min(int(4 / gap), 2 * periods))
                 yield from self._best([self._point(a, gap, gap * max(gap, 10 / periods)) for a in angles], taken)
-            yield self._surface.screen(self._point(edge, edge, 0.3))[0]  # It may also stand in for a trend.
+            for size in (0.3, 1e-3):  # With waves as long as the sample, it stands in for a trend.
+                yield from self._best([self._point(3**k / periods, edge, size) for k in range(-1, 3)], 1)
         elif self._fractions:
             for size in (0.3, 0.01):
                 yield from self._best([self._point(a, 0.0, size * math.sin(a)) for a in _angles(10)], 2)
@@ -97,7 +105,7 @@ class _Part:
         for positions in self._lags:
             theta[positions] = 0.0
             theta[positions[:2]] = 2 * (1 - gap) * math.cos(angle), -((1 - gap) ** 2)
-            size *= min(1.0, math.sin(angle) ** 2 + max(gap, 0.01))
+            size *= min(1.0, math.sin(angle) ** 2 + gap)
         theta[self._variance] = self._unit * size
         return theta
 

@@ -7,14 +7,16 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ssdsl.estimate.axes import MatrixAxes, PolynomialAxes
+from ssdsl.estimate.axes import MatrixAxes
 from ssdsl.estimate.chart import Chart
+from ssdsl.estimate.region import OPEN_MARGIN
 from ssdsl.estimate.surface import Surface
 from ssdsl.runtime.layout import Floats
 
 _NEAR = 1e-2  # in a coordinate
 _PRESSED = 1e-3  # a gradient that holds a coordinate on its bound beyond doubt
 _PROBES = (0.05, 1.0, 4.0)
+_RETREATS = (0.3, 1.5)
 _NO_LOSS, _GAIN = 1e-9, 1e-7
 _SMALL_EIGENVALUE, _SINGULAR = 1e-6, 1e-11
 
@@ -51,6 +53,16 @@ def settle(surface: Surface, theta: Floats, loglik: float, gradient: Floats) -> 
                 if not is_inward and math.inf > reached > loglik - _NO_LOSS:
                     theta, loglik = probe, reached
     return theta, loglik, True
+
+
+def retreats(surface: Surface, theta: Floats) -> Iterator[Floats]:
+    """Points at which the parameters on a bound, variances apart, have moved some way in."""
+    chart = Chart(surface.region, surface.guide, theta, adapt=False)
+    x = chart.locate(theta)
+    inward = 1.0 * (x - chart.lower <= _NEAR) - (chart.upper - x <= _NEAR)
+    inward[np.flatnonzero(np.isin(chart.positions, surface.region.variances))] = 0.0
+    for distance in _RETREATS if inward.any() else ():
+        yield chart.place(np.clip(x + distance * inward, chart.lower, chart.upper))
 
 
 def _with(chart: Chart, theta: Floats, coordinate: int, value: float) -> Floats:
@@ -100,8 +112,7 @@ def on_bound(surface: Surface, theta: Floats) -> list[int]:
         if not least < theta[scalar.position] < most:
             found.append(scalar.position)
     for polynomial in region.polynomials:
-        axes = PolynomialAxes(polynomial)
-        if any(x in (axes.low, axes.high) for x in axes.locate(theta)):
+        if max(map(abs, polynomial.partials(theta))) >= 1 - OPEN_MARGIN:
             found += polynomial.positions.tolist()
     for matrix in region.matrices:
         deviations = np.sqrt(theta[matrix.diagonal()])

@@ -32,6 +32,7 @@ def explore(surface: Surface) -> list[Summit]:
             break
         best = explorer.best
         explorer.exchange_variances(best)
+        explorer.retreat(best)
         explorer.replace_components(best)
         if explorer.best.loglik < best.loglik + DISTINCT:
             break
@@ -42,6 +43,7 @@ class _Explorer:
     def __init__(self, surface: Surface) -> None:
         self.surface, self.region, self.guide = surface, surface.region, surface.guide
         self.summits: list[Summit] = []
+        self._offered: set[tuple[int, float]] = set()
         self.shapes = [scalar.position for scalar in self.region.shapes]
         for polynomial in self.region.polynomials + self.region.partial_polynomials:
             self.shapes += [k for k in polynomial.positions.tolist() if self.region.is_free[k]]
@@ -119,7 +121,10 @@ class _Explorer:
 
     def _draws(self, levels: Floats) -> list[Screened]:
         guide = self.guide
-        return [self.surface.screen(draws.draw(self.region, guide.units, guide.faint, row)) for row in levels]
+        return [
+            self.surface.screen(draws.draw(self.region, guide.units, guide.faint, row) + guide.centres)
+            for row in levels
+        ]
 
     def _scan_ratio(self, summit: Summit) -> None:
         """With one ratio of variances, a grid shows every peak."""
@@ -140,8 +145,14 @@ class _Explorer:
             if theta is not summit.theta:
                 self.search(theta)
 
+    def retreat(self, summit: Summit) -> None:
+        """A long step can carry a search over a peak and onto the boundary behind it."""
+        if len(self.shapes) > 1:
+            for theta in edges.retreats(self.surface, summit.theta):
+                self.search(self.surface.screen(theta)[0])
+
     def replace_components(self, summit: Summit) -> None:
-        for theta in components.replacements(self.surface, summit.theta, self.shapes):
+        for theta in components.replacements(self.surface, summit.theta, self.shapes, self._offered):
             self.search(theta)
 
 

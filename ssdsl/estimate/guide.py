@@ -24,6 +24,8 @@ class Guide:
     waves: Mapping[int, int] = field(default_factory=dict)
     # Smooth, positive where the dynamics are stable, and 0 on the edge; None if the bounds already see to that.
     slack: Callable[[Floats], float] | None = None
+    centres: Floats | float = 0.0  # where unbounded parameters lie, if not about 0
+    rounding: float = 0.0  # the variance of the data's floating-point error, as a share of their variation
 
     @classmethod
     def around(cls, space: Space, rough: Floats, powers: Floats | None = None) -> Guide:

@@ -13,10 +13,11 @@ from ssdsl.estimate.region import connected_groups
 from ssdsl.estimate.search import Optimum
 from ssdsl.estimate.space import Space
 from ssdsl.estimate.surface import Surface
-from ssdsl.runtime.layout import Floats
+from ssdsl.runtime.layout import Flags, Floats
 
-_STEP = 2e-4  # in a coordinate
+_STEP, _ONE_SIDED_STEP = 2e-4, 2e-6  # in a coordinate
 _LONGEST_STEP = 0.02  # in standard errors
+_LOOSE = 1e-4  # a gradient too small to hold a parameter on its bound
 _FLAT = 1e-3  # the curvature at which a standard error would be 30 large changes
 _DEPENDENT = 1e-9  # an eigenvalue of the information, scaled to a unit diagonal
 _INVOLVED = 1e-3  # the share of a flat direction that makes a parameter part of it
@@ -33,56 +34,76 @@ def uncertainty(objective: Objective, space: Space, optimum: Optimum) -> Uncerta
 
     At a maximum, carrying that inverse to the natural scale gives the inverse of the natural scale's information.
     """
-    size = len(space.fixed)
-    covariance, undefined = np.zeros((size, size)), np.isnan(space.fixed)
+    free = np.isnan(space.fixed)
+    covariance, undefined = np.zeros((len(free), len(free))), free
     groups: tuple[tuple[int, ...], ...] = ()
-    if undefined.any() and math.isfinite(optimum.loglik) and not optimum.unbounded:
+    if free.any() and math.isfinite(optimum.loglik) and not optimum.unbounded:
         with np.errstate(all="ignore"):
-            information, jacobian, failed = _information(Surface(objective, space), optimum)
-            inverse, flat = _inverted(information)
-        covariance = jacobian @ inverse @ jacobian.T
-        groups = _groups(jacobian, flat, optimum.on_bound)
-        undefined = failed
+            curvature = _Curvature(Surface(objective, space), optimum)
+            covariance, groups = curvature.inverted()
+        undefined = curvature.failed
         undefined[[*optimum.on_bound, *(k for group in groups for k in group)]] = True
-    covariance[np.ix_(undefined, np.isnan(space.fixed))] = covariance[np.ix_(np.isnan(space.fixed), undefined)] = np.nan
+    covariance[np.ix_(undefined, free)] = covariance[np.ix_(free, undefined)] = np.nan
     return Uncertainty(covariance, groups)
 
 
-def _information(surface: Surface, optimum: Optimum) -> tuple[Floats, Floats, np.ndarray]:
-    """Minus the Hessian in the coordinates off their bounds, their Jacobian, and the parameters that failed."""
-    chart = Chart(surface.region, surface.guide, optimum.theta, adapt=False)
-    x = chart.locate(optimum.theta)
-    room = np.minimum(x - chart.lower, chart.upper - x)
-    room[: len(chart.positions)][np.isin(chart.positions, optimum.on_bound)] = 0.0
+class _Curvature:
+    """Minus the Hessian, by differences of the score.
 
-    def difference(k: int, step: float) -> tuple[Floats, Floats | None]:
-        thetas, gradients = [], []
-        for sign in (1, -1):
-            moved = x.copy()
-            moved[k] += sign * step
-            thetas.append(chart.place(moved))
-            gradient = surface.evaluate(thetas[-1], score=True).gradient
-            gradients.append(np.full(len(x), np.nan) if gradient is None else chart.pull(gradient))
-        row = (gradients[1] - gradients[0]) / (2 * step)
-        return (thetas[0] - thetas[1]) / (2 * step), row if np.isfinite(row).all() else None
+    Coordinates on a bound are held. A "loose" one, which the gradient does not press there, may just be the end of
+    a ridge: it is differenced on one side, and counts if the likelihood is indeed flat along it.
+    """
 
-    kept, rows, columns, failed = [], [], [], np.zeros(len(optimum.theta), dtype=np.bool_)
-    for k in (room > 0).nonzero()[0].tolist():
-        step = min(_STEP, room[k])
-        column, row = difference(k, step)
-        for _ in range(4):  # A sharp peak, or a wall nearby, needs a shorter step.
-            if row is not None and abs(row[k]) * step**2 < _LONGEST_STEP**2:
+    def __init__(self, surface: Surface, optimum: Optimum) -> None:
+        self._surface = surface
+        self._chart = chart = Chart(surface.region, surface.guide, optimum.theta, adapt=False)
+        self._x = x = chart.locate(optimum.theta)
+        self._in_blocks = sorted(set(optimum.on_bound) - set(chart.positions))
+        self.failed = np.zeros(len(optimum.theta), dtype=np.bool_)  # the parameters that could not be differenced
+        room = np.minimum(x - chart.lower, chart.upper - x)
+        loose = np.zeros(len(x), dtype=np.bool_)
+        if optimum.on_bound:
+            held = np.flatnonzero(np.isin(chart.positions, optimum.on_bound))
+            loose[held] = (room[held] < _ONE_SIDED_STEP) & (np.abs(self._at(0, 0.0)[1][held]) < _LOOSE)
+            room[held] = 0.0
+        information, jacobian = np.full((len(x), len(x)), np.nan), np.zeros((len(x), len(self.failed)))
+        for k in np.flatnonzero(room > 0).tolist():
+            jacobian[k], information[k] = self._central(k, min(_STEP, room[k]))
+            self.failed |= (jacobian[k] != 0) & ~np.isfinite(information[k]).all()
+        for k in np.flatnonzero(loose).tolist():
+            inward = 1.0 if x[k] - chart.lower[k] < _ONE_SIDED_STEP else -1.0
+            jacobian[k], information[k] = self._difference(k, 0.0, inward * _ONE_SIDED_STEP)
+        kept = np.isfinite(information).all(axis=1)
+        self._information, self._jacobian, self._loose = information[np.ix_(kept, kept)], jacobian[kept].T, loose[kept]
+
+    def _at(self, k: int, step: float) -> tuple[Floats, Floats]:
+        x = self._x.copy()
+        x[k] += step
+        theta = self._chart.place(x)
+        gradient = self._surface.evaluate(theta, score=True).gradient
+        return theta, np.full(len(x), np.nan) if gradient is None else self._chart.pull(gradient)
+
+    def _difference(self, k: int, first: float, last: float) -> tuple[Floats, Floats]:
+        """A column of the Jacobian and a row of the information."""
+        (theta, gradient), (next_theta, next_gradient) = self._at(k, first), self._at(k, last)
+        return (next_theta - theta) / (last - first), (gradient - next_gradient) / (last - first)
+
+    def _central(self, k: int, step: float) -> tuple[Floats, Floats]:
+        for _ in range(5):  # A sharp peak, or a wall nearby, needs a shorter step.
+            column, row = self._difference(k, -step, step)
+            if abs(row[k]) * step**2 < _LONGEST_STEP**2:
                 break
-            step = step / 30 if row is None else 0.1 * _LONGEST_STEP / math.sqrt(abs(row[k]))
-            column, row = difference(k, step)
-        if row is None:
-            failed |= column != 0
-        else:
-            kept.append(k)
-            rows.append(row)
-            columns.append(column)
-    information = np.array(rows).reshape(len(kept), len(x))[:, kept]
-    return information, np.array(columns).reshape(len(kept), len(failed)).T, failed
+            step = 0.1 * _LONGEST_STEP / math.sqrt(abs(row[k])) if math.isfinite(row[k]) else step / 30
+        return column, row
+
+    def inverted(self) -> tuple[Floats, tuple[tuple[int, ...], ...]]:
+        """The covariance on the natural scale, and the groups that are not identified."""
+        inverse, flat = _inverted(self._information)
+        jacobian = self._jacobian
+        used: Flags = ~self._loose | (np.linalg.norm(np.linalg.qr(flat)[0], axis=1) > _INVOLVED if flat.size else False)
+        if not used.all():
+            (inverse, flat), jacobian = _inverted(self._information[np.ix_(used, used)]), jacobian[:, used]
+        return jacobian @ inverse @ jacobian.T, _groups(jacobian, flat, self._in_blocks)
 
 
 def _inverted(information: Floats) -> tuple[Floats, Floats]:
@@ -97,15 +118,14 @@ def _inverted(information: Floats) -> tuple[Floats, Floats]:
     return (directions[:, ~flat] / values[~flat]) @ directions[:, ~flat].T, directions[:, flat]
 
 
-def _groups(jacobian: Floats, flat: Floats, on_bound: tuple[int, ...]) -> tuple[tuple[int, ...], ...]:
+def _groups(jacobian: Floats, flat: Floats, ignored: list[int]) -> tuple[tuple[int, ...], ...]:
     if not flat.size:
         return ()
     lengths = np.linalg.norm(jacobian, axis=1)
     moves = jacobian @ np.linalg.qr(flat)[0] / np.where(lengths > 0, lengths, 1.0)[:, None]
-    moves[list(on_bound)] = 0.0
+    moves[ignored] = 0.0
     shares = np.linalg.norm(moves, axis=1)
     involved = (shares > _INVOLVED).nonzero()[0]
     moves = moves[involved] / shares[involved, None]
-    return tuple(
-        tuple(involved[group].tolist()) for group in connected_groups(np.abs(moves @ moves.T) > 10 * _INVOLVED)
-    )
+    linked = np.abs(moves @ moves.T) > 10 * _INVOLVED
+    return tuple(tuple(involved[group].tolist()) for group in connected_groups(linked))

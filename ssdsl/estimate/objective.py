@@ -70,7 +70,7 @@ class LinearObjective:
         if score and not self._engine.exact_score:
             return self._differenced.evaluate(theta, score, concentrate)
         found = self._engine.evaluate(self._registers.at(theta), self._likelihood, score, concentrate)
-        gradient = self._registers.gradient(found.score) if score and math.isfinite(found.loglik) else None
+        gradient = None if found.score is None else self._registers.gradient(found.score)
         return Point(found.loglik, gradient, found.scale if concentrate else 1.0)
 
     @cached_property

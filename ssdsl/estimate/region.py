@@ -45,6 +45,16 @@ class Polynomial(NamedTuple):
         companion[0] = self.sign * theta[self.positions]
         return np.linalg.eigvals(companion)
 
+    def partials(self, theta: Floats) -> list[float]:
+        """The partial autocorrelations. The recursion loses digits near the edge, so any about on it are put on it."""
+        coefficients, partials = (self.sign * theta[self.positions]).tolist(), []
+        while coefficients:
+            *rest, partial = coefficients
+            partial = math.copysign(1 - OPEN_MARGIN, partial) if abs(partial) > 1 - 1.01 * OPEN_MARGIN else partial
+            partials.append(partial)
+            coefficients = [(a + partial * b) / (1 - partial**2) for a, b in zip(rest, reversed(rest), strict=True)]
+        return partials[::-1]
+
 
 class Region:
     """A covariance matrix is held as the square matrix of its positions. "Partial" blocks hold fixed values too."""
@@ -169,13 +179,3 @@ def from_partial_autocorrelations(partials: list[float]) -> list[list[float]]:
         last = orders[-1]
         orders.append([a - partial * b for a, b in zip(last, reversed(last), strict=True)] + [partial])
     return orders
-
-
-def to_partial_autocorrelations(coefficients: list[float]) -> list[float]:
-    partials = []
-    while coefficients:
-        *rest, partial = coefficients
-        partial = min(max(partial, OPEN_MARGIN - 1), 1 - OPEN_MARGIN)
-        partials.append(partial)
-        coefficients = [(a + partial * b) / (1 - partial**2) for a, b in zip(rest, reversed(rest), strict=True)]
-    return partials[::-1]

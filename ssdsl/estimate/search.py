@@ -15,6 +15,8 @@ from ssdsl.estimate.space import Space
 from ssdsl.estimate.surface import Surface
 from ssdsl.runtime.layout import Floats
 
+_TIE = 1e-8
+
 _CONVERGED = "converged"
 _NOTHING_FREE = "no parameter is free"
 _NOWHERE = (
@@ -23,6 +25,7 @@ _NOWHERE = (
 _UNDEFINED = "the likelihood is not defined at the given values"
 _UNBOUNDED = "the likelihood rises without limit as a variance goes to 0: the model fits some of the data exactly"
 _STALLED = "the search stopped where the likelihood was still rising"
+_DEPENDENT = "; check that no series is an exact combination of others"
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,20 +61,31 @@ def _from_start(surface: Surface, start: Floats) -> list[Summit]:
 def _report(surface: Surface, summits: list[Summit]) -> Optimum:
     if not summits:
         return Optimum(surface.guide.rough, -math.inf, False, _NOWHERE, evaluations=surface.evaluations)
-    summits = sorted(summits, key=lambda summit: (not summit.unbounded, -summit.loglik))
-    # A search that stalls on the same top as one that converged is no better for a few more digits.
-    best = next((s for s in summits if s.converged and s.loglik > summits[0].loglik - DISTINCT), summits[0])
-    best = summits[0] if summits[0].unbounded else best
+    best = _best(summits)
     maxima: list[float] = []
-    for summit in summits:
-        if summit.converged and (not maxima or summit.loglik < maxima[-1] - DISTINCT):
+    for summit in sorted(summits, key=lambda summit: -summit.loglik):
+        if summit.converged and (not maxima or summit.loglik < maxima[-1] - 10 * DISTINCT):
             maxima.append(summit.loglik)
     theta = _signed(surface.region.space, best.theta)
+    loglik = best.loglik if best.loglik < math.inf else surface.evaluate(theta).loglik
     bound = tuple(sorted({*edges.on_bound(surface, theta), *best.walled}))
     message = _CONVERGED if best.converged else _UNBOUNDED if best.unbounded else _STALLED
+    if message == _STALLED and surface.region.matrices:
+        message += _DEPENDENT
     return Optimum(
-        theta, float(best.loglik), best.converged, message, bound, surface.evaluations, tuple(maxima), best.unbounded
+        theta, float(loglik), best.converged, message, bound, surface.evaluations, tuple(maxima), best.unbounded
     )
+
+
+def _best(summits: list[Summit]) -> Summit:
+    """Of equal maxima the first found, so that rounding error does not choose among them."""
+    top = max(summits, key=lambda summit: (summit.unbounded, summit.loglik))
+    # A search that stalls on the same top as one that converged is no better for a few more digits.
+    rivals = [summit for summit in summits if summit.converged and summit.loglik > top.loglik - DISTINCT]
+    if top.unbounded or not rivals:
+        return top
+    highest = max(summit.loglik for summit in rivals)
+    return next(summit for summit in rivals if summit.loglik > highest - _TIE)
 
 
 def _signed(space: Space, theta: Floats) -> Floats:

@@ -19,6 +19,7 @@ _TRIES = 60
 _MOST_CHECKED_STATES = 400
 _COMFORT = 0.02  # how far inside the unit circle the roots of a repaired start should lie
 _PROPORTIONAL = 1e-10
+_ROUNDING = 1e-15
 
 
 def rough_values(layout: Layout, data: Floats, registers: Registers, space: Space) -> Floats:
@@ -41,7 +42,7 @@ class _Survey:
         self.diagonals = region.diagonals()
         self.jitter = draws.jitter(region)
         self.units = np.where(region.is_free | (region.base == 0), 1.0, np.abs(region.base))
-        self.faint = np.ones(len(region.base))
+        self.faint, self.centres = np.ones(len(region.base)), np.zeros(len(region.base))
         self.is_variance = self._variance_registers()
         # Only then can a point within the parameters' own bounds be inadmissible.
         self.may_fail = bool(region.shapes or region.has_partial)
@@ -53,6 +54,7 @@ class _Survey:
         powers = np.zeros(len(theta))
         powers[self.diagonals] = 1.0
         self._fill_off_diagonals(powers, np.add)
+        powers[~region.is_free] = 0.0
         proportional = self._scales(theta, powers)
         if not proportional or any(scalar.kind != "fraction" for scalar in region.shapes):
             powers = self._analyse(theta, variation)
@@ -64,12 +66,14 @@ class _Survey:
         self._fill_off_diagonals(units, np.multiply)
         slack = self._slack if self._has_live_dynamics() else None
         waves = _waves(self.registers.tape, region, len(self.data))
-        return Guide(theta, units, self.faint, powers if proportional else None, waves, slack)
+        largest = np.fmax.reduce(np.abs(self.data), axis=0, initial=0.0)
+        rounding = float(((_ROUNDING * largest) ** 2 / variation)[variation > 0].min(initial=_ROUNDING**0.5))
+        return Guide(theta, units, self.faint, powers if proportional else None, waves, slack, self.centres, rounding)
 
     def _central(self) -> Floats:
         levels = 0.54 + 0.08 * self.jitter
         levels[self.diagonals] = 0.8 + 0.02 * self.jitter[self.diagonals]
-        return draws.draw(self.region, self.units, self.faint, levels)
+        return draws.draw(self.region, self.units, self.faint, levels) + self.centres
 
     def _fill_off_diagonals(self, vector: Floats, operation: np.ufunc) -> None:
         """Give each covariance the arithmetic or geometric mean of its two variances' entries."""
@@ -79,7 +83,9 @@ class _Survey:
 
     def _analyse(self, theta: Floats, variation: Floats) -> Floats:
         region = self.region
-        found, powers = sizes(self.layout, self.registers.tape, self.registers.at(theta), region, variation)
+        found, powers, self.centres = sizes(
+            self.layout, self.registers.tape, self.registers.at(theta), region, variation
+        )
         self.units[region.free] = found[region.free]
         self._fill_off_diagonals(powers, np.add)
         for scalar in region.shapes:  # Rescaling must keep a parameter within its bounds.
@@ -174,7 +180,10 @@ class _Survey:
         region = self.region
         given = np.where(np.isnan(region.space.starts) | ~region.is_free, theta, region.space.starts)
         tries = [theta, *([given] if region.contains(given) else [])]
-        tries += [draws.draw(region, self.units, self.faint, levels) for levels in draws.quantiles(region, _TRIES)]
+        tries += [
+            draws.draw(region, self.units, self.faint, levels) + self.centres
+            for levels in draws.quantiles(region, _TRIES)
+        ]
         excesses = [self._excess(point) for point in tries]
         for point, excess in zip(tries, excesses, strict=True):
             if excess < -_COMFORT:

@@ -59,23 +59,27 @@ class Surface:
 
     def rescaled(self, theta: Floats, point: Point) -> tuple[Floats, Floats | None]:
         """The point that a concentrated evaluation stands for, and the gradient there."""
-        if point.scale == 1.0 or self.guide.powers is None or not 0 <= point.scale < math.inf:
+        if point.scale == 1.0 or self.guide.powers is None or not 0 < point.scale < math.inf:
             return theta, point.gradient
         factors = point.scale**self.guide.powers
         return theta * factors, None if point.gradient is None else point.gradient / factors
 
     def is_unbounded(self, theta: Floats, loglik: float, gradient: Floats | None) -> bool:
-        """Whether the likelihood has kept rising while a variance fell to rounding error."""
-        units, faint, powers = self.guide.units, self.guide.faint, self.guide.powers
-        if loglik == math.inf:
+        """Whether the likelihood has kept rising while variances fell to rounding error."""
+        if not math.isfinite(loglik):
+            return loglik > 0
+        units, powers, least = self.guide.units, self.guide.powers, max(_VANISHED, self.guide.rounding)
+        if powers is not None and all((abs(theta[k]) / units[k]) ** (1 / powers[k]) < least for k in self._scaled):
             return True
-        if powers is not None and all(
-            (abs(theta[k]) / units[k]) ** (1 / powers[k]) < _VANISHED * faint[k] for k in self._scaled
-        ):
-            return math.isfinite(loglik)
-        return gradient is not None and any(
-            0 < theta[k] < _VANISHED * units[k] * faint[k] and theta[k] * gradient[k] < -0.1 for k in self._diagonals
-        )
+        return gradient is not None and any(theta[k] * gradient[k] < -0.1 for k in self._vanished(theta))
+
+    def has_vanished(self, theta: Floats) -> bool:
+        """Whether a variance is rounding error and yet not 0, as it stays when some rows are fitted exactly."""
+        return bool(self._vanished(theta))
+
+    def _vanished(self, theta: Floats) -> list[int]:
+        units, faint = self.guide.units, self.guide.faint
+        return [k for k in self._diagonals if 0 < theta[k] < units[k] * min(_VANISHED, (1e-3 * faint[k]) ** 2)]
 
     def walled(self, theta: Floats) -> tuple[int, ...]:
         """The parameters that a small change would take through a wall."""

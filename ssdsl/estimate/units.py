@@ -22,8 +22,13 @@ _MOST_DENSE_UNKNOWNS = 400
 _LEVEL_WEIGHT = 0.1  # a mean says less about sizes than a variance does
 
 
-def sizes(layout: Layout, tape: Tape, values: Values, region: Region, variation: Floats) -> tuple[Floats, Floats]:
-    """The size of each parameter, and the power of the data's variance that is its unit."""
+def sizes(
+    layout: Layout, tape: Tape, values: Values, region: Region, variation: Floats
+) -> tuple[Floats, Floats, Floats]:
+    """The size of each parameter, the power of the data's variance that is its unit, and its centre.
+
+    Only an unbounded parameter that is the logarithm of something with units has a centre other than 0.
+    """
     analysis = _Analysis(tape, values, region)
     states = [analysis.unknown() for _ in range(layout.states)]
     terms = [{}, *(analysis.unknown() for _ in range(layout.coefs))]
@@ -34,8 +39,13 @@ def sizes(layout: Layout, tape: Tape, values: Values, region: Region, variation:
     analysis.balance(layout.regression, rows, terms, _LEVEL_WEIGHT)
     for entries, sides in ((layout.disturbance, states), (layout.past.disturbance, states), (layout.noise, rows)):
         analysis.balance(entries, sides, [_combine((-1.0, side)) for side in sides])
-    solution = analysis.solve()[: tape.parameters]
-    return np.exp(solution[:, 0]), np.round(2 * solution[:, 1]) / 2
+    logs, powers = analysis.solve().T
+    centres = np.zeros(tape.parameters)
+    for position, _, lower, upper, *_ in region.shapes:
+        if position in analysis.exponents and (lower, upper) == (-math.inf, math.inf):
+            unknown, factor = analysis.exponents[position]
+            centres[position] = logs[unknown] / factor
+    return np.exp(logs[: tape.parameters]), np.round(2 * powers[: tape.parameters]) / 2, centres
 
 
 def _combine(*terms: tuple[float, Form]) -> Form:
@@ -57,9 +67,21 @@ class _Analysis:
             for (i, a), (j, b) in itertools.combinations(enumerate(matrix.diagonal().tolist()), 2):
                 if region.is_free[matrix[i, j]]:
                     self._forms[int(matrix[i, j])] = _combine((0.5, self._form(a) or {}), (0.5, self._form(b) or {}))
+        self.exponents: dict[
+            int, tuple[int, float]
+        ] = {}  # for p, the unknown that is log exp(factor * p), and the factor
+        multiples = {position: (position, 1.0) for position in region.free.tolist()}
         for op, target, left, right in tape.steps.tolist():
-            if tape.live.constant[target] if target >= 0 else tape.live.varying[~target]:
-                self._forms[target] = self._step(op, left, right, tape)
+            if not (tape.live.constant[target] if target >= 0 else tape.live.varying[~target]):
+                continue
+            self._forms[target] = self._step(op, left, right, tape)
+            param, other = (left, right) if left in multiples else (right, left)
+            if param in multiples:
+                position, factor = multiples[param]
+                if op == Op.MULTIPLY and other >= 0 and not tape.live.constant[other] and values.constant[other]:
+                    multiples[target] = position, factor * values.constant[other]
+                elif op == Op.EXP:
+                    self.exponents[position] = self._unknowns - 1, factor
 
     def unknown(self) -> Form:
         self._unknowns += 1
