@@ -15,12 +15,12 @@ from sympy import QQ
 from ssdsl.compiler.numeric import evaluate
 from ssdsl.compiler.program import ParameterGroup
 from ssdsl.compiler.symbols import Atom, Label
-from ssdsl.runtime.layout import Floats
 from ssdsl.spectral.ring import DIGITS, LagRing, Polynomial
 
 Factors = Counter[Polynomial]
 _ON_THE_CIRCLE = 1e-8
-_MOST_TERMS_TO_FACTOR = 400
+_MOST_SYMBOLS_TO_FACTOR = 9
+_HIGHEST_DEGREE_TO_FACTOR = 60
 _NEWTON_STEPS = 6
 
 
@@ -60,11 +60,11 @@ class Factoring:
         # Factoring is slow in a ring with many symbols, even those that do not occur.
         small = ring.clone(symbols=tuple(x for x, d in zip(ring.symbols, polynomial.degrees(), strict=True) if d))
         whole = polynomial.set_ring(small)
-        if len(whole) <= _MOST_TERMS_TO_FACTOR or small.ngens == 1:
-            parts = whole.factor_list()[1]
-        else:
-            numeric = _numeric_part(whole)
-            parts = [*numeric.factor_list()[1], (whole.exquo(numeric), 1)]
+        numeric = _numeric_part(whole)
+        parts, unfactored = _cyclotomic_parts(numeric)
+        for rest in (unfactored.set_ring(small), whole.exquo(numeric.set_ring(small))):
+            is_small = small.ngens <= _MOST_SYMBOLS_TO_FACTOR and rest.degree(0) <= _HIGHEST_DEGREE_TO_FACTOR
+            parts += rest.factor_list()[1] if is_small else [(rest, 1)]
         for part, times in parts:
             yield part.quo_ground(part.const()).set_ring(ring), times
 
@@ -94,7 +94,7 @@ class Factoring:
                 better -= value / slope if slope else 0
             return sympy.Rational(int(better.real * 10**DIGITS), 10**DIGITS)
 
-    def _roots(self, factor: Polynomial) -> Floats:
+    def _roots(self, factor: Polynomial) -> np.ndarray:
         weights = [float(evaluate(weight, self._generic)) for weight in self._ring.coefficients(factor)]
         return np.roots(weights[::-1]) if np.isfinite(weights).all() else np.empty(0)
 
@@ -116,4 +116,16 @@ def _numeric_part(polynomial: Polynomial) -> Polynomial:
     common = line.zero
     for part in parts.values():
         common = common.gcd(part)
-    return common.set_ring(polynomial.ring)
+    return common
+
+
+def _cyclotomic_parts(polynomial: Polynomial) -> tuple[list[tuple[Polynomial, int]], Polynomial]:
+    """The seasonal factors of a polynomial in L alone, and the rest. General factoring takes a minute for 365 days."""
+    parts, weights = [], np.array([float(number) for number in polynomial.to_dense()])
+    for period in range(1, len(weights) + 1):
+        if abs(np.polyval(weights, np.exp(2j * np.pi / period))) < _ON_THE_CIRCLE * np.abs(weights).sum():
+            factor = polynomial.ring.from_list(sympy.cyclotomic_poly(period, polys=True).all_coeffs())
+            while not polynomial.rem(factor):
+                polynomial = polynomial.exquo(factor)
+                parts.append((factor, 1))
+    return parts, polynomial

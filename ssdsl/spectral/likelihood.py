@@ -40,7 +40,7 @@ class SpectralObjective:
         weights, kept, count = self.transform.weights, self.ordinates.kept, self.observations
         inverse = np.linalg.inv(root)
         whitened = inverse @ self.ordinates.values
-        triangle = np.linalg.qr(self.transform.stacked(whitened), mode="r")
+        triangle = np.asarray(np.linalg.qr(self.transform.stacked(whitened), mode="r"))
         residuals = whitened[:, :, -1:] - whitened[:, :, :-1] @ np.linalg.solve(triangle[:-1, :-1], triangle[:-1, -1:])
         of_starts = triangle[: self.ordinates.starts, : self.ordinates.starts]
         squares = float(weights @ (np.abs(residuals) ** 2).sum(axis=(1, 2)))

@@ -14,7 +14,8 @@ from ssdsl.spectral.factors import Factors
 from ssdsl.spectral.ring import Polynomial
 from ssdsl.spectral.transfer import Transfer, least_multiple
 
-_MOST_PRODUCTS = 3_000_000
+_MOST_PRODUCTS = 1_000_000  # for one pair of rows
+_MOST_TERMS = 2_000  # with parameters in them, likewise
 Lagged = dict[int, Expr]
 
 
@@ -33,7 +34,6 @@ class Moments:
         for (first, second), covariance in transfer.covariances.items():
             self._partners[first][second] = substituted(covariance, held)
         self._known: dict[tuple[tuple[Expr, Polynomial, Polynomial], ...], Lagged] = {}
-        self._products = 0
 
     def between(self, first: int, second: int) -> Lagged:
         """The covariance of row `first` with row `second` k periods earlier, for each k at which there is any."""
@@ -49,16 +49,20 @@ class Moments:
 
     def _summed(self, terms: tuple[tuple[Expr, Polynomial, Polynomial], ...]) -> Lagged:
         ring = self._ring
-        self._products += sum(len(later) * len(earlier) for _, later, earlier in terms)
-        if self._products > _MOST_PRODUCTS:
-            raise Unsuitable("its autocovariances are too long to write out", remedy="hold some parameters with fix")
+        _require_short(sum(len(later) * len(earlier) for _, later, earlier in terms), _MOST_PRODUCTS)
         order = max((earlier.degree(0) for _, _, earlier in terms), default=0)
         generating: dict[Expr, Polynomial] = defaultdict(lambda: ring.zero)  # times L^order
         for covariance, later, earlier in terms:
             mirrored = ring.ring.from_dict({(order - lag, *rest): c for (lag, *rest), c in earlier.items()})
             generating[covariance] += later * mirrored
+        _require_short(sum(any(powers[1:]) for each in generating.values() for powers in each), _MOST_TERMS)
         parts = defaultdict(list)
         for covariance, polynomial in generating.items():
             for lag, weight in enumerate(ring.coefficients(ring.tidy(polynomial)), -order):
                 parts[lag].append(weight * covariance)
         return {lag: total for lag in sorted(parts) if (total := sympy.Add(*parts[lag])) != ZERO}
+
+
+def _require_short(count: int, most: int) -> None:
+    if count > most:
+        raise Unsuitable("its autocovariances are too long to write out", remedy="hold some parameters with fix")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -54,7 +55,8 @@ class Transform:
 def differenced(series: Floats, polynomials: Floats) -> Floats:
     """`series` is (periods, rows, columns), and `polynomials` (rows, lags)."""
     order, periods = polynomials.shape[1] - 1, len(series)
-    return sum(weights[:, None] * series[order - lag : periods - lag] for lag, weights in enumerate(polynomials.T))
+    terms = (weights[:, None] * series[order - lag : periods - lag] for lag, weights in enumerate(polynomials.T))
+    return reduce(np.add, terms)
 
 
 def ordinates(data: Floats, means: Floats, starts: int, polynomials: Floats, transform: Transform) -> Ordinates:

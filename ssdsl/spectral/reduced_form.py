@@ -79,8 +79,8 @@ class _Derivation:
             for pair in itertools.product(firsts, seconds):
                 first, second = (self._columns[place].members for place in pair)
                 own = dict(zip(names[0], first, strict=True))
-                primed = (n if own.get(n, m) == m else f"{n}'" for n, m in zip(names[1], second, strict=True))
-                groups[tuple(primed)].append(pair)
+                primed = tuple(n if own.get(n, m) == m else f"{n}'" for n, m in zip(names[1], second, strict=True))
+                groups[primed].append(pair)
             for primed, pairs in sorted(groups.items()):
                 yield from (found for found in self._group(names[0], primed, pairs) if found.lags)
 

@@ -7,7 +7,7 @@ some 150 digits, and a result that comes within rounding of a plain fraction is 
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
-from typing import Any
+from typing import Any, TypeAlias
 
 import sympy
 from sympy import QQ, Expr
@@ -16,7 +16,7 @@ from sympy.polys.rings import PolyElement, PolyRing
 
 from ssdsl.compiler.symbols import atoms_in
 
-Polynomial = PolyElement
+Polynomial: TypeAlias = PolyElement
 DIGITS = 170
 _GRID = 2**512
 _PLAIN = 10**24 * 720720  # plain fractions are those whose denominators divide this

@@ -23,7 +23,7 @@ from ssdsl.spectral.conditions import Unsuitable, require_time_invariant
 from ssdsl.spectral.factors import Factoring, Factors
 from ssdsl.spectral.ring import LagRing, Polynomial
 
-_MOST_DETERMINANT_TERMS = 200_000
+_MOST_DETERMINANT_TERMS = 20_000
 
 
 class Ratio(NamedTuple):
