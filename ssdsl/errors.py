@@ -112,6 +112,10 @@ def closest(name: str, candidates: Iterable[str]) -> str | None:
     return by_folded[matches[0]] if matches else None
 
 
+def counted(count: int, word: str) -> str:
+    return f"{count:,} {word}" + ("" if count == 1 else "s")
+
+
 def listed(names: Iterable[str], most: int = 8) -> str:
     """Quoted names as they stand in a sentence: 'a', 'b' and 'c'."""
     quoted = [f"'{name}'" for name in names]

@@ -8,7 +8,7 @@ import warnings
 
 from ssdsl.cli.options import add_model_and_data, held
 from ssdsl.cli.reading import sources
-from ssdsl.errors import FitWarning
+from ssdsl.errors import FitWarning, counted
 
 HELP = "look for mistakes in a model, and in its data if given, without estimating it"
 
@@ -48,4 +48,4 @@ def run(options: argparse.Namespace) -> int:
 
 
 def _counts(**counts: int) -> str:
-    return ", ".join(f"{count:,} {word}{'s' * (count != 1)}" for word, count in counts.items())
+    return ", ".join(counted(count, word) for word, count in counts.items())

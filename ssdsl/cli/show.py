@@ -48,11 +48,16 @@ def run(options: argparse.Namespace) -> int:
 
 def _form(model: Model, options: argparse.Namespace) -> tuple[NamedSystem, str, list[str]]:
     from ssdsl.compiler.preview import shown_members
+    from ssdsl.errors import counted
     from ssdsl.problem.holding import checked_values
+    from ssdsl.problem.opening import expected_route
     from ssdsl.results.symbolic import NamedSystem
 
     fix = checked_values(held(options))
     route = model._problem(sources(options.data, options), fix, options.likelihood) if options.data else None
     members, notes = shown_members(model._document, route.extract.members if route else {})
     form = NamedSystem.without_data(model, members, fix)
-    return form, route.description if route else f"general: {len(form.system.states)} states", notes
+    if route:
+        return form, route.description, notes
+    general = "general" if notes else f"general: {counted(len(form.system.states), 'state')}"
+    return form, expected_route(model._document, model._compiled, fix) or general, notes

@@ -73,6 +73,7 @@ class Compiled:
             self.dynamics = analyse(self.program)
         self.groups = {label: group for group in self.program.groups for label in group.labels}
         self.names = {str(label): label for label in self.program.quantities}
+        self.names |= {str(mirror): label for mirror, label in self.program.mirrors.items()}
         self._plans = Memo()
 
     def plan(self, held: frozenset[Label] = frozenset(), zeros: frozenset[Label] = frozenset()) -> Plan:

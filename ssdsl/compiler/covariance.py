@@ -29,6 +29,11 @@ class Matrix:
         earlier, later = sorted((first, second), key=self.positions.index)
         return Label(self.label.name, self.label.members + later + earlier)
 
+    def mirrors(self) -> dict[Label, Label]:
+        name, own = self.label
+        pairs = itertools.combinations(self.positions, 2)
+        return {Label(name, own + earlier + later): Label(name, own + later + earlier) for earlier, later in pairs}
+
     def group(self) -> ParameterGroup:
         size = len(self.positions)
         limits.check(
@@ -99,6 +104,10 @@ class Covariances:
             program.quantities.update({label: Param(label) for label in group.labels})
             limits.check(len(program.quantities), limits.PARAMETERS, "the number of parameters")
 
+    def declare_matrix(self, matrix: Matrix) -> None:
+        self.declare(matrix.group())
+        self._program.mirrors.update(matrix.mirrors())
+
     def variance(self, label: Label) -> Expr:
         self.declare(ParameterGroup("variance", (label,), 0.0, lower_closed=True))
         return Param(label)
@@ -108,7 +117,7 @@ class Covariances:
         if word == "full":
             if Label(name) not in self._matrices:
                 self._matrices[Label(name)] = Matrix(Label(name), _all_members(bindings))
-                self.declare(self._matrices[Label(name)].group())
+                self.declare_matrix(self._matrices[Label(name)])
             matrix = self._matrices[Label(name)]
             return Covariance((Term(ONE, _keys(bindings), matrix=matrix, position=members, word=word),))
         single = Covariance.of(self.variance(Label(name, members if word == "diagonal" else ())))

@@ -47,11 +47,13 @@ def _declare_name(statement: Declaring, declared: syntax.Declared, scope: Scope)
         program.quantities.update({label: Coef(label) for label in places})
     elif declared.value is not None:
         _declare_constants(statement, declared, places)
-    else:
-        groups = _variances if isinstance(statement, syntax.Variance) else _params
-        for group in groups(statement, declared, places, scope):  # type: ignore[arg-type]
+    elif isinstance(statement, syntax.Param):
+        for group in _params(statement, declared, places, scope):
             scope.expansion.covariances.declare(group)
             _note_start(statement, group, scope)
+    else:
+        for label, place in places.items():
+            _declare_variance(statement, declared.name, label, place)
 
 
 def _declare_constants(
@@ -76,12 +78,15 @@ def _declare_shock(statement: syntax.Shock, label: Label, place: Place) -> None:
     covariances.add_shock(label, place.bindings, covariance, place.scope.span(statement))
 
 
-def _variances(
-    statement: syntax.Variance, declared: syntax.Declared, places: dict[Label, Place], scope: Scope
-) -> list[ParameterGroup]:
+def _declare_variance(statement: syntax.Variance, name: str, label: Label, place: Place) -> None:
+    covariances = place.scope.expansion.covariances
     if statement.over is None:
-        return [ParameterGroup("variance", (label,), 0.0, lower_closed=True) for label in places]
-    return [references.matrix(scope, declared.name, place.members)[0].group() for place in places.values()]
+        covariances.variance(label)
+        _note_start(statement, place.scope.expansion.program.groups[-1], place.scope)
+    elif statement.start is not None:
+        raise ModelError("a covariance matrix takes no starting value")
+    else:
+        covariances.declare_matrix(references.matrix(place.scope, name, place.members)[0])
 
 
 def _params(
@@ -119,8 +124,6 @@ def _lag_axis(region: str, declared: syntax.Declared, scope: Scope) -> int:
 def _note_start(statement: syntax.Param | syntax.Variance, group: ParameterGroup, scope: Scope) -> None:
     if statement.start is None:
         return
-    if group.kind == "covariance":
-        raise ModelError("a covariance matrix takes no starting value")
     start = as_float(expressions.evaluate(statement.start, Place(scope), lambda v: values.constant(v, "a start")))
     above = start >= group.lower if group.lower_closed else start > group.lower
     below = start <= group.upper if group.upper_closed else start < group.upper

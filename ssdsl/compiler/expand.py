@@ -194,7 +194,10 @@ def broken_promises(expansion: Expansion) -> list[Mistake]:
     program = expansion.program
     mistakes = []
     for label, span in expansion.promised.items():
-        if label not in program.quantities:
+        if label in program.mirrors:
+            remedy = f"write '{program.mirrors[label]}'"
+            mistakes.append(Mistake("this matrix is named by its lower triangle", span, remedy))
+        elif label not in program.quantities:
             known = [str(name) for name in (*program.quantities, *program.series) if not name.hidden]
             siblings = [name for name in known if name.startswith(label.name.partition(".")[0] + ".")]
             guess = closest(str(label), known)

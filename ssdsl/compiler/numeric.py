@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Mapping
+from fractions import Fraction
 from functools import reduce
 from typing import Any
 
@@ -52,3 +54,16 @@ def evaluate(expression: Expr, value_of: Callable[[Any], Any]) -> Any:
 
     with np.errstate(all="ignore"):
         return visit(expression)
+
+
+def as_fraction(expression: Expr, point: Mapping[Atom, float]) -> Fraction:
+    """Exact in the arithmetic, so that (1 + phi) - phi is 1; a function's value is rounded once."""
+    if expression.is_Rational:
+        return Fraction(expression.p, expression.q)
+    if expression.is_Add:
+        return sum((as_fraction(term, point) for term in expression.args), Fraction(0))
+    if expression.is_Mul:
+        return math.prod((as_fraction(factor, point) for factor in expression.args), start=Fraction(1))
+    if expression.is_Pow and expression.exp.is_Integer:
+        return as_fraction(expression.base, point) ** int(expression.exp)
+    return Fraction(repr(float(evaluate(expression, point.__getitem__))))

@@ -117,6 +117,7 @@ class Program:
     first_guesses: dict[Label, float] = field(default_factory=dict)
     # Params, coefs and named constants in order of declaration: each is its own atom, or what it is defined as.
     quantities: dict[Label, Expr] = field(default_factory=dict)
+    mirrors: dict[Label, Label] = field(default_factory=dict)  # S[a,b] for the S[b,a] that is reported
     # A written shock is a weighted sum of sources, which are independent unless `covariances` pairs them.
     sources: dict[Label, dict[Label, Expr]] = field(default_factory=dict)
     covariances: dict[tuple[Label, Label], Expr] = field(default_factory=dict)

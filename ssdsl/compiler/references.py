@@ -45,6 +45,8 @@ def value_of(name: syntax.Name, items: Sequence[syntax.Expression], node: syntax
         if binding := place.binding(name.name):
             return _as_number(binding)
         if _is_covariance_word(name.name, place):
+            if name.name == "factor":
+                raise ModelError("'factor' needs the number of factors", remedy="write factor(1)")
             owner = covariance_owner(name.name, place)
             return place.scope.expansion.covariances.word(name.name, owner, place.bindings)
     holder = place.scope.holder(name.name)
@@ -64,7 +66,7 @@ def _as_number(binding: Binding) -> Expr:
 
 
 def _is_covariance_word(name: str, place: Place) -> bool:
-    if name not in WORDS or place.owner is None:
+    if name not in (*WORDS, "factor") or place.owner is None:
         return False
     outline = place.scope.holder(name).outline
     return not outline.declares(name) and (place.is_variance or name not in outline.local)

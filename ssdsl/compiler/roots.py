@@ -9,7 +9,6 @@ from __future__ import annotations
 import math
 import random
 from collections.abc import Mapping, Sequence
-from fractions import Fraction
 
 import numpy as np
 import sympy
@@ -17,7 +16,7 @@ from sympy import Expr
 from sympy.polys.matrices import DomainMatrix
 from sympy.utilities.iterables import strongly_connected_components
 
-from ssdsl.compiler.numeric import evaluate
+from ssdsl.compiler.numeric import as_fraction, evaluate
 from ssdsl.compiler.program import ParameterGroup
 from ssdsl.compiler.states import Matrix, System
 from ssdsl.compiler.symbols import ONE, Atom, Label, atom_order, atoms_in
@@ -115,7 +114,7 @@ class _Block:
 
     def _exact_roots(self, point: Mapping[Atom, float]) -> Floats:
         def rational(entry: Expr) -> object:
-            value = _rational(entry, point)
+            value = as_fraction(entry, point)
             return sympy.QQ(value.numerator, value.denominator)
 
         if (weights := self._recurrence()) is not None:
@@ -152,16 +151,3 @@ class _Block:
         basis = np.linalg.svd(annihilator.real)[2][-count:]
         preference = 1 - 1e-6 * np.arange(self.size)  # ties go to the earlier state, not to rounding
         return sorted(qr(basis * preference, pivoting=True)[2][:count].tolist())
-
-
-def _rational(expression: Expr, point: Mapping[Atom, float]) -> Fraction:
-    """Exact in the arithmetic, so that (1 + phi) - phi is 1; a function's value is rounded once."""
-    if expression.is_Rational:
-        return Fraction(expression.p, expression.q)
-    if expression.is_Add:
-        return sum((_rational(term, point) for term in expression.args), Fraction(0))
-    if expression.is_Mul:
-        return math.prod((_rational(factor, point) for factor in expression.args), start=Fraction(1))
-    if expression.is_Pow and expression.exp.is_Integer:
-        return _rational(expression.base, point) ** int(expression.exp)
-    return Fraction(repr(float(evaluate(expression, point.__getitem__))))

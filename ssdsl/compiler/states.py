@@ -13,7 +13,8 @@ from ssdsl.compiler import limits
 from ssdsl.compiler.dynamics import Dynamics, Row
 from ssdsl.compiler.forms import Form, gathered, scaled
 from ssdsl.compiler.restrictions import Unknowns
-from ssdsl.compiler.symbols import ONE, RANDOM, Atom, Coef, Label, Series, Shock, Timed, Total, atoms_in, mentions
+from ssdsl.compiler.rewriting import fold_moving_average, part_differences
+from ssdsl.compiler.symbols import ONE, RANDOM, Atom, Coef, Label, Series, Shock, Total, atoms_in
 
 Matrix = dict[tuple[int, int], Expr]
 
@@ -79,7 +80,8 @@ def build_system(dynamics: Dynamics, unknowns: Unknowns, rows: Sequence[Row], ou
     owners = {}
     for label in list(lagged):
         if label not in dynamics.starts:
-            for helper in _fold_moving_average(label, solved):
+            differences = part_differences(label, solved)
+            for helper in (*differences, *fold_moving_average([label, *differences][-1], solved)):
                 lagged[helper], owners[helper] = Series, label
     present = _in_lags(solved, lagged)
     static = _without_static({label: form for label, form in solved.items() if label not in lagged})
@@ -110,27 +112,6 @@ def build_system(dynamics: Dynamics, unknowns: Unknowns, rows: Sequence[Row], ou
 
 def _is_lagged_series(key: Expr) -> bool:
     return isinstance(key, Series) and key.lag > 0
-
-
-def _fold_moving_average(label: Label, solved: dict[Label, Form]) -> list[Label]:
-    """Keep what the past adds to each future value, rather than the past itself: max(p, q + 1) states for an ARMA."""
-    form = solved[label]
-    folded: dict[int, Form] = defaultdict(dict)
-    for key, weight in form.items():
-        if isinstance(key, Shock) and key.lag > 0:
-            folded[key.lag][key.at_lag(0)] = weight
-        elif isinstance(key, Series) and key.label == label and key.lag > 1:
-            folded[key.lag - 1][key.at_lag(1)] = weight
-    terms = [term for part in folded.values() for term in part.items()]
-    if not any(isinstance(key, Shock) for key, _ in terms) or any(mentions(weight, Timed) for _, weight in terms):
-        return []
-    helpers = [Label(f"{label.name}._ahead", (*label.members, str(ahead))) for ahead in range(1, max(folded) + 1)]
-    moved = {key.at_lag(key.lag + ahead) for ahead, part in folded.items() for key in part}
-    solved[label] = {key: weight for key, weight in form.items() if key not in moved}
-    for ahead, (earlier, helper) in enumerate(zip([label, *helpers], helpers, strict=False), 1):
-        solved[earlier][Series(helper, 1)] = ONE
-        solved[helper] = folded[ahead]
-    return helpers
 
 
 def _expanded(form: Form, definitions: Mapping[Label, Form]) -> Form:

@@ -85,6 +85,8 @@ def variance(value: Value) -> Covariance:
                 f"a variance cannot depend on '{random[0].label}'",
                 remedy="build it from numbers, params, variances and inputs; declare a new one with 'variance'",
             )
+        if atoms_in(term.scale) and len(covariance.terms) > 1 and term.scale.as_coeff_Mul()[0] < 0:
+            raise ModelError("the terms of a covariance can only be added, not subtracted")
         if not atoms_in(term.scale) and as_float(term.scale) < 0:
             raise ModelError(f"a variance cannot be negative, but this is {as_float(term.scale):g}")
     return covariance

@@ -9,6 +9,9 @@ import numpy as np
 from sympy import Expr
 
 from ssdsl.compiler.symbols import Coef, mentions
+from ssdsl.errors import counted
+from ssdsl.estimate.information import Uncertainty, uncertainty
+from ssdsl.estimate.search import Optimum
 from ssdsl.problem import series
 from ssdsl.problem.extract import has_one_indexed_column
 from ssdsl.problem.future import future_inputs
@@ -21,8 +24,7 @@ from ssdsl.runtime.layout import Floats
 class General(Problem):
     @property
     def description(self) -> str:
-        count = len(self.plan.system(self.rows).states)
-        return f"general: {count} state{'s' * (count != 1)}"
+        return f"general: {counted(len(self.plan.system(self.rows).states), 'state')}"
 
     @property
     def idle(self) -> list[str]:
@@ -31,6 +33,9 @@ class General(Problem):
     @property
     def coef_names(self) -> list[str]:
         return [str(label) for label, value in self.plan.quantities.items() if mentions(value, Coef)]
+
+    def uncertainty(self, optimum: Optimum) -> Uncertainty:
+        return uncertainty(self.objective, self.space, optimum)
 
     def quantities(self, theta: Floats) -> dict[str, float]:
         values = Quantities(self, theta).values(self.plan.quantities.values())

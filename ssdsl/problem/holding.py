@@ -102,11 +102,12 @@ def _check_given(plan: Plan, given: Mapping[Label, float]) -> None:
             raise ModelError(message, restriction.span, "remove it, or hold fewer values")
     for group in plan.compiled.program.groups if given else ():
         if group.kind in ("interval", "variance", "covariance"):
-            values = [_known(plan, label, given) for label in group.labels]
-            if not (np.isnan(values).any() or is_within(group, np.array(values))):
-                kind = "a covariance matrix" if group.kind == "covariance" else "within its bounds"
-                shown = ", ".join(f"{label} = {value:g}" for label, value in zip(group.labels, values, strict=True))
-                raise ModelError(f"the held or restricted value {shown} is not {kind}")
+            values = np.array([_known(plan, label, given) for label in group.labels])
+            if not (np.isnan(values).all() or is_within(group, values)):
+                kind = "fit a covariance matrix" if group.kind == "covariance" else "lie within its bounds"
+                pairs = zip(group.labels, values, strict=True)
+                shown = ", ".join(f"{label} = {value:g}" for label, value in pairs if not np.isnan(value))
+                raise ModelError(f"{shown}, as held or restricted, does not {kind}")
 
 
 def _known(plan: Plan, label: Label, given: Mapping[Label, float]) -> float:
@@ -117,11 +118,23 @@ def is_within(group: ParameterGroup, values: Floats) -> bool:
     if group.kind == "covariance":
         matrix = np.zeros((math.isqrt(2 * len(values)),) * 2)
         matrix[np.tril_indices(len(matrix))] = values
-        scales = np.sqrt(np.abs(matrix.diagonal())) + np.finfo(float).tiny ** 0.25
-        return bool(np.linalg.eigvalsh(matrix / np.outer(scales, scales))[0] >= -_ROUNDING)
+        return _may_be_covariance(matrix + np.tril(matrix, -1).T)
     if group.kind == "invertible":
         return bool((np.abs(np.roots([1.0, *values])) <= 1).all())
     return bool(((values >= group.lower) & (values <= group.upper)).all())
+
+
+def _may_be_covariance(matrix: Floats) -> bool:
+    """NaN stands for an element that is still free."""
+    variances = matrix.diagonal()
+    limit = np.where(np.outer(variances != 0, variances != 0), np.outer(variances, variances), 0.0)
+    if (variances < 0).any() or (matrix**2 > limit * (1 + _ROUNDING)).any():
+        return False
+    whole: list[int] = []
+    for member in np.flatnonzero(variances > 0):
+        whole += [member] * (not np.isnan(matrix[member, whole]).any())
+    correlations = matrix[np.ix_(whole, whole)] / np.sqrt(limit[np.ix_(whole, whole)])
+    return bool((np.linalg.eigvalsh(correlations) >= -_ROUNDING).all())
 
 
 @dataclass(frozen=True)

@@ -10,6 +10,7 @@ from ssdsl.runtime.layout import Flags, Floats
 
 if TYPE_CHECKING:
     from ssdsl.data.calendar import Calendar
+    from ssdsl.estimate.information import Uncertainty
     from ssdsl.estimate.objective import Objective
     from ssdsl.estimate.search import Optimum
     from ssdsl.estimate.space import Space
@@ -75,6 +76,8 @@ class Route(Protocol):
         """Refuse what cannot be estimated. Called once, before anything else."""
 
     def maximise(self, start: Floats | None = None) -> Optimum: ...
+
+    def uncertainty(self, optimum: Optimum) -> Uncertainty: ...
 
     def quantities(self, theta: Floats) -> dict[str, float]: ...
 

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from ssdsl.errors import UserError
-from ssdsl.estimate.information import Uncertainty, uncertainty
+from ssdsl.estimate.information import Uncertainty
 from ssdsl.estimate.search import Optimum
 from ssdsl.problem.route import Route
 from ssdsl.results.estimates import Estimates
@@ -186,7 +186,7 @@ class Fit:
 
     @cached_property
     def _uncertainty(self) -> Uncertainty:
-        return self._carried or uncertainty(self._problem.objective, self._problem.space, self._optimum)
+        return self._carried or self._problem.uncertainty(self._optimum)
 
     def __reduce__(self) -> tuple[Any, ...]:
         from ssdsl.results.storage import fit_content, restored

@@ -39,6 +39,10 @@ PARTS = {
     "regression": Part("X", "observed", "coef"),
     "noise": Part("H", "observed", "observed"),
 }
+_HELPERS = {
+    "ahead": "what the past adds to {}, so many periods ahead",
+    "diff": "{} with its unit roots differenced out",
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,7 +127,8 @@ class NamedSystem:
                 if aggregate.kind != "sum":
                     meanings[str(share(state.label))] = f"each period's weight in that {aggregate.kind}"
             elif owner != state.label:
-                meanings[f"{owner.name}._ahead"] = f"what the past adds to {owner.name}, k periods ahead"
+                source, _, kind = state.label.name.rpartition("._")
+                meanings[state.label.name] = _HELPERS[kind].format(source)
         for point, variable in dynamics.points.items():
             meanings[point.label.name] = f"the posterior mode of the state {variable.label.name}"
         return meanings

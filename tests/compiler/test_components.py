@@ -90,3 +90,12 @@ def test_the_nile_as_durbin_and_koopman_estimate_it():
 )
 def test_the_state_is_no_larger_than_it_needs_to_be(right, count):
     assert len(ssdsl.parse(f"observe y = {right}").matrices().states) == count
+
+
+@pytest.mark.parametrize(("differences", "phi"), [(1, 0.999999), (2, 0.999999), (3, 0.999)])
+def test_a_root_close_to_a_unit_root_loses_no_accuracy(differences, phi):
+    changes = np.diff(GAS.to_numpy(), differences)
+    errors = np.r_[changes[0] * np.sqrt(1 - phi**2), changes[1:] - phi * changes[:-1]]
+    expected = 0.5 * np.log(1 - phi**2) - 0.5 * (np.log(2 * np.pi) + errors**2).sum()
+    model = ssdsl.parse(f"observe gas = arima(1, {differences}, 0, var = 1)")
+    assert model.fit(GAS, fix={"arima.phi[1]": phi}, likelihood="diffuse").loglik == pytest.approx(expected, abs=1e-7)

@@ -53,7 +53,8 @@ def test_names_are_only_text_in_latex(tmp_path, capsys):
         "observe gdp = arima(1, 1, 1)",
         "observe gdp = sarima(0, 1, 1, 0, 1, 1, 4)",
         "param a; coef c; shock e; x = level(); y = a*y[t-1] + x + c*t^2 + e; observe gdp = y",
-        "param a, b; coef c; shock e, n; diff(x) = -a*(x[t-1] - b*y[t-1]) + c + e; diff(y) = n; observe gdp = x; observe m1 = y",
+        "param a, b; coef c; shock e, n; diff(x) = -a*(x[t-1] - b*y[t-1]) + c + e; diff(y) = n + diff(x[t-1])/9; "
+        "observe gdp = x; observe m1 = y",
         "param a; shock e; x = a*x[t-1] + e; (1 - L)*(1 - L/3)*y = e; observe gdp = y; observe m1 = x + noise()",
     ],
 )

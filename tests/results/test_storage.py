@@ -15,7 +15,8 @@ MODELS = {
     "structural": ("# kept\ncoef b\nobserve 100*log(gdp) = trend(var = 0) + cycle() + b*pulse(1980Q2)", [US]),
     "totals": ("input m1\ncoef a, b\nlog(y) = a + b*log(m1) + ar(1)\nobserve annual_gdp = mean(y) from 1962", None),
     "panel": (
-        "index firm\nmu[firm] = level(var = common + specific)\nobserve log(invest[firm]) = mu[firm] + noise(var = specific)",
+        "index firm\nmu[firm] = level(var = common + specific)\n"
+        "observe log(invest[firm]) = mu[firm] + noise(var = specific)",
         [DATA / "grunfeld.csv"],
     ),
 }
