@@ -7,16 +7,19 @@ smoother's t statistic for an extra shock to such a state is then that of the te
 from __future__ import annotations
 
 from collections import Counter
+from collections.abc import Container
 from dataclasses import dataclass, replace
 
 import numpy as np
+from sympy import Expr
 
 from ssdsl.compiler.dynamics import Row
-from ssdsl.compiler.forms import Form
+from ssdsl.compiler.forms import Form, held, split
 from ssdsl.compiler.outline import is_time, walk
-from ssdsl.compiler.program import Observation
+from ssdsl.compiler.program import Equation, Observation
 from ssdsl.compiler.states import System, build_system
 from ssdsl.compiler.symbols import ONE, Label, Series, Signal, Total, atoms_of
+from ssdsl.errors import Span
 from ssdsl.language import syntax
 from ssdsl.language.scanner import quote
 from ssdsl.problem.general import General
@@ -34,7 +37,7 @@ class Target:
     """Where a term would be added: to the equation of the series `label`, or else to the rows of that column."""
 
     label: Label
-    is_series: bool
+    weight: Expr | None  # of a term on the right of the series' equation, once that is solved; None for the rows
     rows: tuple[int, ...]
     selector: str  # what confines a term to this member of an indexed statement
     is_local: bool  # a term there changes its own figure and no other
@@ -129,8 +132,10 @@ def _probed_system(problem: General) -> tuple[list[Target], System]:
         probes[pulse] = {Series(pulse, 1): target.lasting}
         probes[step] = {Series(step, 1): ONE, Series(ramp, 1): ONE}
         probes[ramp] = {Series(ramp, 1): ONE}
-        terms: Form = {Series(pulse, 1): ONE, Series(step, 1): ONE}
-        if target.is_series:
+        terms: Form = dict.fromkeys(
+            [Series(pulse, 1), Series(step, 1)], ONE if target.weight is None else target.weight
+        )
+        if target.weight is not None:
             solved[target.label] = solved[target.label] | terms
         else:
             for place in target.rows:
@@ -140,47 +145,42 @@ def _probed_system(problem: General) -> tuple[list[Target], System]:
 
 
 def _targets(problem: General) -> list[Target]:
-    program = problem.dynamics.program
-    statements = {statement.span: statement for statement in problem.plan.compiled.document.file.statements}
-    observations = {(observation.column, observation.span): observation for observation in program.observations}
+    dynamics, document = problem.dynamics, problem.plan.compiled.document
+    statements = {statement.span: statement for statement in document.file.statements}
+    observations = {(each.column, each.span): each for each in dynamics.program.observations}
     equations = _own_equations(problem, statements)
-    found: dict[tuple[Label, bool], tuple[list[int], syntax.Statement | None]] = {}
+    forms = (*dynamics.solved.values(), *(row.form for row in problem.rows))
+    readers = Counter(key for form in forms for key in form if isinstance(key, Series))
+    spreading = {key.label for key, count in readers.items() if key.lag or count > 1}
+    found: dict[tuple[Label, bool], Target] = {}
     for place, row in enumerate(problem.rows):
-        if row.column is not None:
-            observation = observations[row.column, row.span]
-            behind = _series_behind(row, observation, problem)
-            statement: syntax.Statement | None
-            if behind in equations:
-                key, statement = (behind, True), equations[behind]
-            else:
-                defines = observation.left != observation.right and row.expression == Series(row.column)
-                key, statement = (row.column, defines), statements.get(row.span)
-            found.setdefault(key, ([], statement))[0].append(place)
-    indexes = problem.plan.compiled.document.outline.indexes
-    forms = (*problem.dynamics.solved.values(), *(row.form for row in problem.rows))
-    keys = [key for form in forms for key in form if isinstance(key, Series)]
-    spreading = {key.label for key, count in Counter(keys).items() if key.lag or count > 1}
-    return [
-        Target(
-            label,
-            is_series,
-            tuple(rows),
-            _selector(label, statement, set(indexes)),
-            not (is_series and label in spreading),
+        if row.column is None:
+            continue
+        label, home = row.column, observations[row.column, row.span]
+        written: Equation | Observation = home
+        is_series = atoms_of(row.expression, Series) == [Series(label)] and home.left != home.right
+        if (behind := _series_behind(row, home, problem)) in equations:
+            label, written, is_series = behind, equations[behind], True
+        own = (
+            split(dynamics.transforms.internal(written.left - written.right)).get(Series(label)) if is_series else None
         )
-        for (label, is_series), (rows, statement) in found.items()
-    ]
+        selector = _selector(label, statements.get(written.span), set(document.outline.indexes))
+        is_local = own is None or label not in spreading
+        target = Target(label, None if own is None else held(1 / own), (), selector, is_local)
+        target = found.setdefault((label, own is None), target)
+        found[label, own is None] = replace(target, rows=(*target.rows, place))
+    return list(found.values())
 
 
-def _own_equations(problem: General, statements: dict) -> dict[Label, syntax.Statement]:
+def _own_equations(problem: General, statements: Container[Span | None]) -> dict[Label, Equation]:
     """The series that one equation of the user's own defines, rather than a component or a simultaneous system."""
-    found: dict[Label, list[syntax.Statement | None]] = {}
+    found: dict[Label, list[Equation | None]] = {}
     for equation in problem.dynamics.program.equations:
         left = [atom for atom in atoms_of(equation.left, Series) if atom.lag == 0]
         for atom in left:
             right = {other for other in atoms_of(equation.right, Series) if other.lag == 0}
             is_plain = len(left) == 1 and right <= set(problem.dynamics.solved.get(atom.label, ()))
-            found.setdefault(atom.label, []).append(statements.get(equation.span) if is_plain else None)
+            found.setdefault(atom.label, []).append(equation if is_plain and equation.span in statements else None)
     return {label: own[0] for label, own in found.items() if len(own) == 1 and own[0] is not None}
 
 

@@ -32,6 +32,7 @@ class Profile:
     def __init__(self, ridge: Ridge, values: list[float]) -> None:
         self._ridge, self._values = ridge, values
         self.name, self.likelihood = ridge.name, ridge.likelihood
+        self._regions: dict[float, list[tuple[float, float]]] = {}
 
     @property
     def estimate(self) -> float:
@@ -56,10 +57,15 @@ class Profile:
 
     def region(self, level: float = 0.95) -> list[tuple[float, float]]:
         """The intervals of values that a likelihood ratio test accepts. One may end at a bound, or at infinity."""
+        if level not in self._regions:
+            self._regions[level] = self._region(level)
+        return list(self._regions[level])
+
+    def _region(self, level: float) -> list[tuple[float, float]]:
         ridge, before = self._ridge, self.loglik
         ends = [ridge.descend(side, normal_quantile(level) ** 2 / 2) for side in (-1, 1)]
         if self.loglik > before + HIGHER:
-            _warn_of_higher(ridge, 3)
+            _warn_of_higher(ridge, 4)
         cutoff, values = self.cutoff(level), sorted(ridge.points)
         inside = [ridge.points[value].loglik >= cutoff for value in values]
         edges = [

@@ -190,6 +190,10 @@ class _Hypothesis:
             notes.append(f"the hypothesis is on the boundary for {listed(self._edge, 4)}, so the p-value is {how}")
         if lost := [name for name in self._restricted.unidentified if name not in self._free.unidentified]:
             notes.append(f"under the hypothesis {listed(lost, 4)} cannot be estimated, so the p-value does not hold")
+        used = {str(atom.label) for row in self.rows for atom in atoms_of(row, Param)}
+        bounds = [set(fit.on_bound) - used for fit in (self._fit, self._free, self._restricted)]
+        if moved := sorted(set.union(*bounds) - set.intersection(*bounds)):
+            notes.append(f"only some of the fits put {listed(moved, 4)} on a bound, so the three tests may disagree")
         if not (self._fit.converged and self._free.converged and self._restricted.converged):
             notes.append("a search did not converge")
         return notes

@@ -23,9 +23,15 @@ def by_member(compiled: Compiled, node: syntax.Expression) -> dict[Members, Expr
     with depth_limited():
         found = {place.members: scalar(node, place) for place in statement_places(syntax.Equation(node, node), scope)}
     program, dynamics = compiled.program, compiled.dynamics
-    known = {*dynamics.solved, *dynamics.transforms.views, *program.quantities, *program.sources, *program.columns}
+    series = {*dynamics.solved, *dynamics.transforms.views}
+    known = {*series, *program.quantities, *program.sources, *program.columns}
     for expression in found.values():
         for atom in atoms_of(expression, (Series, Shock, Coef, Param, Input)):
+            if isinstance(atom, Series) and atom.label in program.columns and atom.label not in series:
+                remedy: str | None = "name the series that it is observed from"
+                raise ModelError(
+                    f"'{atom.label}' is a column of the data, but no series of the model", node.span, remedy
+                )
             if atom.label not in known:
                 guess = closest(str(atom.label), [str(label) for label in known if not label.hidden][:5000])
                 span = scope.expansion.program.series.get(atom.label) or scope.expansion.promised.get(atom.label)

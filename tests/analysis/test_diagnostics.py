@@ -201,6 +201,27 @@ def test_a_break_in_a_model_in_logs_with_totals_in_levels():
     assert added == pytest.approx(reported, rel=0.01)
 
 
+@pytest.mark.parametrize(
+    "text",
+    [
+        "observe diff(100*log(gdp)) = m + ar(1){}",
+        "observe -100*log(gdp) = level(slope = m) + ar(1){}",
+        "input income\nobserve gdp/income = m + ar(1){}",
+        "shock e\n-2*diff(log(z)) = m + e{}\nobserve gdp = z",
+        "shock e\nobserve log(gdp) = 0.9*log(gdp[t-1]) + m + e{}",
+    ],
+)
+@pytest.mark.parametrize(("kind", "shape"), [("outlier", "pulse"), ("level break", "step"), ("slope break", "ramp")])
+def test_a_term_stands_on_the_right_of_the_equation_as_written(text, kind, shape):
+    table = frame("us_quarterly", "Q")
+    fix = {"ar.phi[1]": 0.5, "ar.var": 1} if "ar(1)" in text else {"e.var": 1}
+    fix |= {"level.var": 1} if "level" in text else {}
+    fit = ssdsl.parse("coef m\n" + text.format("")).fit(table, fix=fix)
+    mended = ssdsl.parse("coef m, event\n" + text.format(f" + event*{shape}(1980Q2)")).fit(table, fix=fix)
+    reported = fit.diagnostics.auxiliary[kind].loc["1980Q2"].item()
+    assert reported == pytest.approx(mended.params["event"] / mended.std_errors["event"], rel=1e-5)
+
+
 def test_a_term_picks_out_its_member():
     data = [disturbed("step", 60, QUARTERS, "y_New York"), pd.Series(walk_and_noise(120, 5), QUARTERS, name="y_Ohio")]
     text = "index i = `New York`, Ohio\nobserve y[i] = level(var = 0.09) + noise(var = 1){}"

@@ -65,6 +65,12 @@ def test_a_free_index_gives_every_member():
     assert fit.evaluate("sum(q[i] for i)").value == pytest.approx((found.value**2).sum())
 
 
+def test_a_column_of_totals_is_no_series():
+    fit = ssdsl.parse("frequency quarterly\nobserve annual_gdp = mean(level())").fit(DATA / "us_annual.csv")
+    with pytest.raises(ssdsl.ModelError, match="no series of the model"):
+        fit.evaluate("annual_gdp")
+
+
 @pytest.mark.parametrize(
     ("text", "message"),
     [

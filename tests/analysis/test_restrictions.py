@@ -175,7 +175,7 @@ def test_nonlinear_totals_and_identities():
         (("level.var",), "missing"),
         (("level.var = 1\nnoise.var = 1",), "one equation"),
         (("level.var = 1", "level.var = 2"), "cannot hold"),
-        (("level.var = -1",), "not within its bounds"),
+        (("level.var = -1",), "within its bounds"),
         ((3,), "is text"),
     ],
 )
