@@ -24,7 +24,6 @@ _GENTLE = 1e-4  # and the gradient that may remain with it
 _FLAT = 1e-7  # a gradient that is small whatever the curvature
 _EASE = 100.0  # the factor on these gradients where a rough answer will do
 _LONGEST_STEP = 3.0
-_NOISE = 1e-9  # changes of value that may be rounding error
 _SUFFICIENT, _STILL_STEEP = 1e-4, 0.8
 _MOST_TRIALS = 25
 
@@ -92,29 +91,33 @@ def _line_search(
     upper: Floats,
 ) -> tuple[Floats, float, Floats] | None:
     """`room` is the longest multiple of the direction to try."""
-    best, length, shortened = None, min(1.0, room), False
-    noise = _NOISE + 1e-14 * abs(value)
+    best, length, too_long, noise = None, min(1.0, room), math.inf, rounding(value)
     for _ in range(_MOST_TRIALS):
         trial = _moved(x, direction, length, lower, upper)
         reached, gradient = function(trial)
         rise, there = reached - value, 0.0 if gradient is None else float(gradient @ direction)
         if best is not None and not reached > best[1]:
             return best
-        # Once values differ by rounding alone, only the slope can tell a good step.
-        good = (
-            rise >= _SUFFICIENT * length * slope if length * slope > noise else rise > -noise and there > -0.9 * slope
-        )
+        if length * slope > noise:
+            good = rise >= _SUFFICIENT * length * slope
+        else:  # Once values differ by rounding alone, only the slope can tell a good step.
+            good = rise > -noise and there > -0.9 * slope
         if gradient is not None and good:
             best = trial, reached, gradient
-            if shortened or there < _STILL_STEEP * slope or length >= room:
+            if there < _STILL_STEEP * slope or length >= room or too_long < 1.2 * length:
                 return best
-            length = min(room, 4 * length)
-            continue
-        if best is not None or (shortened and length * slope < 1e-3 * _GAIN):
+            length = min(room, 4 * length, (length + too_long) / 2)
+        elif best is not None or (too_long < math.inf and length * slope < 1e-3 * _GAIN):
             return best
-        length *= 0.25 if gradient is None else _cubic_peak(rise / length, slope, there)
-        shortened = True
+        else:
+            too_long = length
+            length *= 0.25 if gradient is None else _cubic_peak(rise / length, slope, there)
     return best
+
+
+def rounding(loglik: float) -> float:
+    """A change in a log likelihood that may be rounding error."""
+    return 1e-9 + 2e-13 * abs(loglik)
 
 
 def _cubic_peak(mean: float, first: float, last: float) -> float:

@@ -30,7 +30,8 @@ def replacements(
     `offered` remembers the refits, by variance and likelihood, so that none is used twice.
     """
     waves, variances = set(surface.guide.waves), surface.region.variances
-    for variance in variances if shapes and len(variances) <= _MOST_PARTS else ():
+    alone = surface.guide.powers is not None and np.count_nonzero(surface.guide.powers) == 1
+    for variance in variances if shapes and not alone and len(variances) <= _MOST_PARTS else ():
         own = _own_shapes(surface, variance, shapes)
         rest = _without(surface, theta, variance, own) if own else None
         if rest is not None:

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from ssdsl.estimate.ascent import rounding
 from ssdsl.estimate.axes import MatrixAxes
 from ssdsl.estimate.chart import Chart
 from ssdsl.estimate.region import OPEN_MARGIN
@@ -17,7 +18,7 @@ _NEAR = 1e-2  # in a coordinate
 _PRESSED = 1e-3  # a gradient that holds a coordinate on its bound beyond doubt
 _PROBES = (0.05, 1.0, 4.0)
 _RETREATS = (0.3, 1.5)
-_NO_LOSS, _GAIN = 1e-9, 1e-7
+_GAIN = 1e-7
 _SMALL_EIGENVALUE, _SINGULAR = 1e-6, 1e-11
 
 
@@ -35,22 +36,19 @@ def settle(surface: Surface, theta: Floats, loglik: float, gradient: Floats) -> 
         if inward * slopes[k] > -_PRESSED:
             for distance in _PROBES:
                 probe = _with(chart, theta, k, min(max(bound + inward * distance, chart.lower[k]), chart.upper[k]))
-                if (reached := surface.evaluate(probe).loglik) > loglik + _GAIN:
+                if (reached := surface.evaluate(probe).loglik) > loglik + _GAIN + rounding(loglik):
                     return probe, reached, False
-        if (
-            x[k] != bound
-            and math.inf
-            > (reached := surface.evaluate(probe := _with(chart, theta, k, bound)).loglik)
-            > loglik - _NO_LOSS
-        ):
+        if x[k] != bound and math.inf > (
+            reached := surface.evaluate(probe := _with(chart, theta, k, bound)).loglik
+        ) > loglik - rounding(loglik):
             theta, loglik = probe, reached
     for _, part in chart.blocks:
         if isinstance(part, MatrixAxes):
             for probe, is_inward in _matrix_probes(part, theta, gradient):
                 reached = surface.evaluate(probe).loglik
-                if is_inward and reached > loglik + _GAIN:
+                if is_inward and reached > loglik + _GAIN + rounding(loglik):
                     return probe, reached, False
-                if not is_inward and math.inf > reached > loglik - _NO_LOSS:
+                if not is_inward and math.inf > reached > loglik - rounding(loglik):
                     theta, loglik = probe, reached
     return theta, loglik, True
 

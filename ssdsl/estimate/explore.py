@@ -14,7 +14,7 @@ from ssdsl.runtime.layout import Floats
 
 DISTINCT = 1e-4  # maxima whose likelihoods differ by less count as one
 _POINTS_EACH, _MOST_POINTS = 12, 120
-_MOST_SEARCHES = 30
+_PATIENCE, _MOST_SEARCHES = 6, 30  # searches at first and for each new maximum, and in all
 _MOST_RIVALS = 8  # variances that are exchanged one by one
 _MOST_PASSES = 3
 _HOPELESS, _HOPELESS_EACH = (
@@ -43,6 +43,7 @@ class _Explorer:
     def __init__(self, surface: Surface) -> None:
         self.surface, self.region, self.guide = surface, surface.region, surface.guide
         self.summits: list[Summit] = []
+        self._hopeless = max(_HOPELESS, _HOPELESS_EACH * surface.objective.observations)
         self._offered: set[tuple[int, float]] = set()
         self.shapes = [scalar.position for scalar in self.region.shapes]
         for polynomial in self.region.polynomials + self.region.partial_polynomials:
@@ -78,12 +79,12 @@ class _Explorer:
         levels = draws.quantiles(region, min(_MOST_POINTS, _POINTS_EACH * max(size, 1)))
         places = np.vstack([np.full(size, 0.58), levels[:, self.shapes]])
         ranked = _by_isolation([first, *self._draws(levels)], places)
-        patience = 1 if size <= 2 else size
-        for count, (theta, is_peak) in enumerate(ranked[:_MOST_SEARCHES]):
-            if count >= patience and not is_peak:
-                break
+        patience = 1 if size <= 2 else min(size, _PATIENCE)
+        for count, ((theta, loglik), is_peak) in enumerate(ranked[:_MOST_SEARCHES]):
+            if count >= patience and self.summits and not (is_peak and loglik > self.best.loglik - 3 * self._hopeless):
+                continue
             if self.search(theta) and count:
-                patience += size
+                patience += min(size, _PATIENCE)
 
     def exchange_variances(self, summit: Summit) -> None:
         """Variances compete for the same variation: let each that is positive give way, and each other take over."""
@@ -100,7 +101,6 @@ class _Explorer:
         sizes = guide.units * (max(summit.theta[k] / guide.units[k] for k in variances) or 1.0)
         revived = summit.theta.copy()
         revived[variances] = np.maximum(revived, 0.1 * sizes * guide.faint**0.5)[variances]
-        least = summit.loglik - max(_HOPELESS, _HOPELESS_EACH * self.surface.objective.observations)
         for k in variances:
             moves = [(1.0, 0.0)] if summit.theta[k] else [(0.03, sizes[k]), (0.2, sizes[k] * guide.faint[k] ** 0.3 / 3)]
             for share, value in moves:
@@ -108,7 +108,7 @@ class _Explorer:
                 theta[variances] *= share
                 theta[k] = value
                 theta, loglik = self.surface.screen(theta)
-                if loglik > least:
+                if loglik > summit.loglik - self._hopeless:
                     self.search(theta)
                     break
 
@@ -156,7 +156,7 @@ class _Explorer:
             self.search(theta)
 
 
-def _by_isolation(points: list[Screened], places: Floats) -> list[tuple[Floats, bool]]:
+def _by_isolation(points: list[Screened], places: Floats) -> list[tuple[Screened, bool]]:
     """The admissible points, the most promising first, and whether each is better than all its neighbours."""
     order = [k for k in sorted(range(len(points)), key=lambda k: -points[k][1]) if points[k][1] > -math.inf]
     places, size = places[order], places.shape[1]
@@ -165,4 +165,4 @@ def _by_isolation(points: list[Screened], places: Floats) -> list[tuple[Floats, 
     isolation = [distances[k, :k].min(initial=math.inf) for k in range(len(order))]
     spacing = 1.7 * len(points) ** (-1 / max(size, 1))
     ranked = sorted(range(len(order)), key=lambda k: (isolation[k] < spacing, -isolation[k] / (k + 3) ** 0.3))
-    return [(points[order[k]][0], isolation[k] >= spacing) for k in ranked]
+    return [(points[order[k]], isolation[k] >= spacing) for k in ranked]
