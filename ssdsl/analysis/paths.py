@@ -6,6 +6,7 @@ The engine draws only what is linear. Functions and totals are then computed fro
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
 from functools import cached_property
 
 import numpy as np
@@ -24,7 +25,7 @@ from ssdsl.runtime.engine import Inadmissible
 from ssdsl.runtime.layout import Floats
 
 _BATCH = 100
-_TRIES = 10  # for each path, where nonlinear rows must be met
+_TRIES = 4  # for each path, where nonlinear rows must be met
 
 Draw = Callable[[Machine, np.random.Generator, int], Floats]  # gives (count, the engine's periods, outputs)
 
@@ -47,9 +48,13 @@ class Paths:
         self._places = {atom: place for place, atom in enumerate(self._forms)}
         self.values = np.empty((0, problem.calendar.length, len(self._forms)))
 
-    def machine(self, points: Points | None = None, data: Floats | None = None) -> Machine:
+    @property
+    def is_linear(self) -> bool:
+        return not self._curves
+
+    def machine(self, data: Floats | None = None) -> Machine:
         data = self._data if data is None else data
-        return self.problem.machine(list(self._forms.values()), self._points | (points or {}), data)
+        return self.problem.machine(list(self._forms.values()), self._points, data)
 
     def draw(self, draw: Draw, rng: np.random.Generator, count: int) -> None:
         """Fills `values`. A path does not depend on how many follow it."""
@@ -63,23 +68,24 @@ class Paths:
             self.values[first : first + _BATCH] = draw(machine, rng, min(_BATCH, count - first))[:, machine.lead :]
 
     def _curved_path(self, draw: Draw, rng: np.random.Generator) -> Floats:
+        for _ in range(_TRIES):
+            with suppress(Inadmissible):
+                if (path := self._settled_path(draw, int(rng.integers(2**63)))) is not None:
+                    return path
+        raise DataError(f"no path that meets the nonlinear rows was found in {_TRIES} tries")
+
+    def _settled_path(self, draw: Draw, seed: int) -> Floats | None:
         """With the random numbers kept, linearise at the path until it no longer moves: then the rows hold."""
         variables = {point: atom for point, atom in self.problem.dynamics.points.items() if atom in self._curved}
-        for _ in range(_TRIES):
-            seed, found = rng.integers(2**63), []
+        path, machine = np.empty(self.values.shape[1:]), self.machine()
 
-            def redraw(points: Points, seed: np.int64 = seed, found: list[Floats] = found) -> Points:
-                machine = self.machine(points)
-                found[:] = draw(machine, np.random.default_rng(seed), 1)[:, machine.lead :]
-                return {point: found[0][:, self._places[atom]] for point, atom in variables.items()}
+        def redraw(points: Points) -> Points:
+            machine.move_to(points)
+            path[:] = draw(machine, np.random.default_rng(seed), 1)[0, machine.lead :]
+            return {point: path[:, self._places[atom]].copy() for point, atom in variables.items()}
 
-            start = {point: self._points[point] for point in variables}
-            try:
-                if find_mode(self._curves, start, redraw, self.problem.known(self._theta)).found:
-                    return found[0]
-            except Inadmissible:
-                continue
-        raise DataError(f"no path that meets the nonlinear rows was found in {_TRIES} tries")
+        start = {point: self._points[point] for point in variables}
+        return path if find_mode(self._curves, start, redraw, self.problem.known(self._theta)).found else None
 
     @cached_property
     def typical_size(self) -> float:

@@ -14,6 +14,7 @@ from sympy import Add
 
 from ssdsl.analysis.paths import Paths
 from ssdsl.analysis.setting import setting
+from ssdsl.analysis.starting import Started
 from ssdsl.compiler.dynamics import Row
 from ssdsl.compiler.numeric import evaluate
 from ssdsl.compiler.printing import text
@@ -26,9 +27,6 @@ from ssdsl.problem.machine import Machine
 from ssdsl.problem.modes import first_points
 from ssdsl.runtime.engine import Inadmissible
 from ssdsl.runtime.layout import Flags, Floats
-from ssdsl.runtime.start import Start
-from ssdsl.runtime.sweep import Sweep
-from ssdsl.runtime.system import pack
 
 if TYPE_CHECKING:
     from ssdsl.model import Model
@@ -74,13 +72,21 @@ class Simulation:
             for label, column in self._extract.columns.items()
             if label not in self._figures
         }
-        return {str(label): column for label, column in {**self._figures, **inputs}.items()}
+        return {str(label): _from_one(*column) for label, column in {**self._figures, **inputs}.items()}
 
     def _rows(self, calendar: Calendar) -> pd.Index:
         return _rows(calendar, self._count)
 
     def __repr__(self) -> str:
         return f"Simulation, with series and data; the series are\n{self._series!r}"
+
+
+def _from_one(calendar: Calendar, values: Floats) -> tuple[Calendar, Floats]:
+    """A table without dates counts its rows from 1."""
+    if calendar.frequency != UNDATED or calendar.first <= 1:
+        return calendar, values
+    before = calendar.first - 1
+    return calendar.resized(before, 0), np.pad(values, ((0, 0), (before, 0)), constant_values=np.nan)
 
 
 def _index(calendar: Calendar) -> pd.Index:
@@ -121,7 +127,8 @@ def from_fit(fit: Fit, count: int | None, seed: int | None) -> Simulation:
     own_theta = np.array([known[name] for name in problem.space.names], dtype=float)
     identities = np.where([row.column is None for row in problem.rows], problem.data, np.nan)
     paths = Paths(problem, own_theta, identities, fitted.mode(theta).points)
-    return _simulation(paths, _smoothed_starts(paths.machine(data=fitted.data), own_theta), own_theta, rng, count)
+    starts = Started(paths.machine(fitted.data), own_theta).smoothed_starts()
+    return _simulation(paths, starts, own_theta, rng, count)
 
 
 def given_data(fit: Fit, count: int | None, seed: int | None) -> pd.DataFrame:
@@ -157,21 +164,10 @@ def _count(paths: Paths, count: int | None) -> int:
     return count
 
 
-def _smoothed_starts(machine: Machine, theta: Floats) -> Floats:
-    """Their GLS estimates; 0 for those that no figure depends on."""
-    values, layout = machine.at(theta), machine.lowered.layout
-    moments = machine.engine.start(values)
-    assert moments is not None
-    basis, mean, covariance = moments
-    sweep = Sweep(pack(layout, range(layout.coefs), range(basis.shape[1])), machine.engine.data)
-    sweep.filter(values, Start(np.hstack([mean, basis]), covariance))
-    return sweep.whitened()[1 + layout.coefs :, 0]
-
-
 def _simulation(paths: Paths, starts: Floats, theta: Floats, rng: np.random.Generator, count: int | None) -> Simulation:
     def draw(machine: Machine, rng: np.random.Generator, count: int) -> Floats:
-        unknowns = np.pad(starts, (0, len(machine.system.coefs)))
-        return machine.engine.simulate(machine.at(theta), machine.lowered.readout, unknowns, rng, count)[0]
+        started = Started(machine, theta)
+        return (started.linear if paths.is_linear else started.curved)(starts, rng, count)
 
     paths.draw(draw, rng, _count(paths, count))
     figures: dict[Label, tuple[Calendar, Floats]] = {}

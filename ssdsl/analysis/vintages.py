@@ -16,8 +16,7 @@ from ssdsl.data.calendar import Calendar
 from ssdsl.errors import DataError, UserError
 from ssdsl.problem.extract import Extract
 from ssdsl.problem.general import General
-from ssdsl.problem.modes import first_points
-from ssdsl.problem.problem import NO_MODE
+from ssdsl.problem.modes import NO_MODE, first_points
 from ssdsl.problem.route import Found, Route
 from ssdsl.runtime.layout import Floats, Integers
 
@@ -107,16 +106,15 @@ class History:
             return estimate._problem.series(estimate._optimum.theta, "smoothed")
         if estimate is not None:
             theta = reordered(estimate._optimum.theta, estimate._problem, self._problem)
-        if not isinstance(self._problem, General):
-            try:
-                problem = fit._model._problem(self.extract(position), fit._fix, fit.likelihood)
-                return problem.series(reordered(theta, self._problem, problem), "smoothed")
-            except UserError:
-                pass  # too few figures for that route; the general one leaves what they cannot determine NaN
-        general, theta = self._problem.general(theta)
-        earlier = _cut(general, theta, position)
-        if not earlier.mode(theta).found:
-            raise DataError(f"with the data up to {general.calendar.label(position)}, {NO_MODE}")
+        try:
+            earlier = fit._model._problem(self.extract(position), fit._fix, fit.likelihood)
+            theta = reordered(theta, self._problem, earlier)
+        except UserError:
+            # Too few figures for a fit. Smoothing can still leave NaN in what they cannot determine.
+            general, theta = self._problem.general(theta)
+            earlier = _cut(general, theta, position)
+        if isinstance(earlier, General) and not earlier.mode(theta).found:
+            raise DataError(f"with the data up to {earlier.calendar.label(position)}, {NO_MODE}")
         return earlier.series(theta, "smoothed")
 
     def refit(self, position: int) -> Fit:
@@ -144,7 +142,7 @@ class History:
 def _cut(problem: General, theta: Floats, position: int) -> General:
     """For smoothing only. Later identities are part of the model, so they stay, even those that data had implied."""
     earlier = copy.copy(problem)
-    earlier.data = problem.data.copy()
+    earlier.data = problem.as_arrived()
     for place, row in enumerate(problem.rows):
         later = problem.alignment.figures[row][position + 1 :] if row.column is None else np.nan
         earlier.data[position + 1 :, place] = later
