@@ -6,7 +6,7 @@ import numbers
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, cast
 
 import numpy as np
 
@@ -69,7 +69,7 @@ class _Lines:
 
 def forecast_of(fit: Fit, forecast: int | Estimates | None) -> Estimates | None:
     if forecast is None or isinstance(forecast, numbers.Integral):
-        return None if forecast is None else fit.forecast(int(forecast))
+        return None if forecast is None else fit.forecast(cast(int, forecast))
     if isinstance(forecast, Estimates) and list(forecast.value.columns) == list(fit.smoothed.value.columns):
         sample = fit._problem.calendar
         if forecast._calendar == sample.resized(-sample.length, forecast._calendar.length):

@@ -11,11 +11,12 @@ from matplotlib.axes import Axes
 from ssdsl.data.calendar import EPOCH_YEAR, MONTHS_IN, UNDATED, Calendar, first_hour
 from ssdsl.display.charts import Chart, Line
 from ssdsl.display.overlays import Figures
-from ssdsl.runtime.layout import Flags, Floats
+from ssdsl.runtime.layout import Flags, Floats, Integers
 
 ESTIMATE, DATA, TOTAL, AHEAD, MUTED, GRID = "#1f6fb2", "#22272e", "#c2410c", "#7c3aed", "#667085", "#e6e9ee"
 SHADE = "#f1f2f5"
 _BINS = 400  # a longer line is drawn by the extremes of this many stretches, about one for every other pixel
+LONG = 2 * _BINS
 _MOST_DOTS = 400
 _LEAST_YEARS = 4  # for an axis of years; a shorter one names months and days
 _MOST_LAGS = 36
@@ -28,7 +29,7 @@ class TimeAxis:
         self._calendar, self._months = calendar, MONTHS_IN.get(calendar.frequency, 0)
         self._in_years = self._months * calendar.length >= 12 * _LEAST_YEARS
 
-    def starts(self, positions: Any, calendar: Calendar | None = None) -> Floats:
+    def starts(self, positions: Any, calendar: Calendar | None = None) -> Any:
         own = self._calendar
         ordinals = np.asarray(positions, dtype=np.int64) + (calendar or own).first
         if own.frequency == UNDATED:
@@ -58,14 +59,15 @@ def plain_axes(axes: Axes) -> None:
     axes.tick_params(colors=MUTED, labelsize=9, length=0, pad=5)
     axes.grid(axis="y", color=GRID, linewidth=0.8)
     axes.set_axisbelow(True)
-    axes.yaxis.set_major_locator(ticker.MaxNLocator(5, steps=[1, 2, 2.5, 5, 10]))
+    axes.yaxis.set_major_locator(ticker.MaxNLocator(6, steps=[1, 2, 2.5, 5, 10]))
     axes.ticklabel_format(axis="y", scilimits=(-4, 6), useOffset=False)
     axes.yaxis.get_offset_text().set(color=MUTED, fontsize=9)
 
 
 def draw_chart(axes: Axes, chart: Chart, calendar: Calendar, ticks: int = 8) -> dict[str, Any]:
     """Gives what was drawn, by kind: line, band, data, totals, extrapolated, forecast."""
-    time, drawn = TimeAxis(calendar), {}
+    time = TimeAxis(calendar)
+    drawn: dict[str, Any] = {}
     plain_axes(axes)
     if chart.line is not None:
         drawn |= _draw_line(axes, time, chart.line, ESTIMATE)
@@ -89,17 +91,18 @@ def _ignore_rounding(axes: Axes) -> None:
         axes.set_ylim(low - 0.05 * abs(low), high + 0.05 * abs(high))
 
 
-def _runs(flags: Flags) -> Floats:
+def _runs(flags: Flags) -> Integers:
     return np.flatnonzero(np.diff(flags, prepend=False, append=False)).reshape(-1, 2)
 
 
 def _draw_line(axes: Axes, time: TimeAxis, line: Line, colour: str) -> dict[str, Any]:
-    x, drawn = time.middles(np.arange(len(line.value)), line.calendar), {}
+    x = time.middles(np.arange(len(line.value)), line.calendar)
+    drawn: dict[str, Any] = {}
     value, lower, upper = (np.where(np.isfinite(part), part, np.nan) for part in (line.value, line.lower, line.upper))
     if (upper - lower > 1e-6 * np.abs(value)).any():
         edges = time.starts([0, 1], line.calendar) if len(x) == 1 else x
         drawn["band"] = axes.fill_between(*_envelope(edges, lower, upper), color=colour, alpha=0.17, linewidth=0)
-    width = 1.5 if len(x) <= 2 * _BINS else 0.8
+    width = 1.5 if len(x) <= LONG else 0.8
     (drawn["line"],) = axes.plot(
         *_extremes(x, value), color=colour, linewidth=width, marker="o" * (len(x) == 1) or None
     )
@@ -112,7 +115,7 @@ def _draw_figures(axes: Axes, time: TimeAxis, figures: Figures) -> dict[str, Any
         values = np.full(figures.calendar.length, np.nan)
         values[figures.last] = figures.values
         x = time.middles(np.arange(len(values)))
-        if len(values) <= 2 * _BINS:
+        if len(values) <= LONG:
             x, values = x[figures.last], figures.values
         return {key: axes.plot(*_extremes(x, values), color=colour, linewidth=0.5, alpha=0.5, zorder=1.5)[0]}
     if (figures.first == figures.last).all():
@@ -131,7 +134,7 @@ def _stretches(values: Floats) -> Floats:
 
 def _extremes(x: Floats, y: Floats) -> tuple[Floats, Floats]:
     """No spike is lost: each stretch keeps its lowest and highest point."""
-    if len(x) <= 2 * _BINS:
+    if len(x) <= LONG:
         return x, y
     parts = _stretches(y)
     lowest, highest = np.nan_to_num(parts, nan=np.inf).argmin(axis=1), np.nan_to_num(parts, nan=-np.inf).argmax(axis=1)
@@ -141,7 +144,7 @@ def _extremes(x: Floats, y: Floats) -> tuple[Floats, Floats]:
 
 
 def _envelope(x: Floats, lower: Floats, upper: Floats) -> tuple[Floats, Floats, Floats]:
-    if len(x) <= 2 * _BINS:
+    if len(x) <= LONG:
         return x, np.resize(lower, len(x)), np.resize(upper, len(x))
     middles = np.nanmean(_stretches(x), axis=1)
     middles[[0, -1]] = x[[0, -1]]

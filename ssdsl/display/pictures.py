@@ -41,7 +41,7 @@ def _svg(draw: Callable[[Axes], Any], columns: int, description: str) -> tuple[s
     width, height = _SIZES[columns]
     with _own_style():
         figure = Figure(figsize=(width, height))
-        left = 0.42 if columns == 3 else 0.62
+        left = 0.5 if columns == 3 else 0.62
         drawn = draw(figure.add_axes((left / width, 0.27 / height, 1 - (left + 0.18) / width, 1 - 0.47 / height)))
         stream = io.StringIO()
         figure.savefig(stream, format="svg", transparent=True)

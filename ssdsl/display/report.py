@@ -33,7 +33,7 @@ def write_report(fit: Fit, path: str | os.PathLike[str], forecast: int | Estimat
         raise UserError(f"{path!r} is not a path", remedy='write it as fit.report("report.html")')
     document = fit.model._document
     spans = [document.file.span, *(component.span for component in document.borrowed)]
-    inputs = [*fit._problem.extract.paths, *(span.source.name for span in spans if span)]
+    inputs = [*map(str, fit._problem.extract.paths), *(span.source.name for span in spans if span)]
     refuse_inputs(path, inputs)
     write_text(path, report_html(fit, forecast), inputs=inputs)
 
@@ -42,18 +42,18 @@ def report_html(fit: Fit, forecast: int | Estimates | None = None) -> str:
     charts = charts_of(fit, (), forecast_of(fit, forecast))
     overview, *others = sections(fit)
     parts = {section.title: section for section in others}
-    estimates = [_card(title, _content(parts.pop(title))) for title in _ESTIMATES if title in parts]
+    estimates = "".join(f"<h2>{title}</h2>{_content(parts.pop(title))}" for title in _ESTIMATES if title in parts)
     parts.pop(_WARNINGS, None)
     innovations = _innovations(fit, charts, parts.pop(_INNOVATIONS, None))
+    closing = "".join(_card(title, _content(part)) for title, part in reversed(parts.items()))
     facts = "".join(f"<div><dt>{text(term)}</dt><dd>{text(fact)}</dd></div>" for term, fact in overview.rows)
     body = [
         f"<header><h1>{text(overview.title)}</h1><dl>{facts}</dl></header>",
         _alerts(fit),
-        f'<div class="row">{_card("Model", _model(fit))}{"".join(estimates)}</div>',
+        f'<div class="row">{_card("Model", _model(fit))}{estimates and f"<section>{estimates}</section>"}</div>',
         *_pictures(fit, charts),
-        _card("Forecasts", _forecasts(charts.observed)),
         _card(_INNOVATIONS, innovations),
-        f'<div class="row">{"".join(_card(title, _content(part)) for title, part in reversed(parts.items()))}</div>',
+        f'<div class="row">{_card("Forecasts", _forecasts(charts.observed))}{closing}</div>',
         f"<footer>ssdsl {__version__}</footer>",
     ]
     return _page(overview.title + ("" if fit.converged else " (not converged)"), body)
@@ -121,6 +121,7 @@ def _forecasts(charts: Sequence[Chart]) -> str:
 
 
 def _innovations(fit: Fit, charts: Charts, tests: Section | None) -> str:
+    from ssdsl.display.drawing import LONG
     from ssdsl.display.pictures import residual_grid
 
     errors = fit.diagnostics.innovations
@@ -128,6 +129,8 @@ def _innovations(fit: Fit, charts: Charts, tests: Section | None) -> str:
     columns = [name for name in shown if name in errors][:_MOST_RESIDUAL_COLUMNS]
     pictures = residual_grid(errors[columns], fit._problem.calendar)
     remark = "One-step errors over their standard errors. About 95% of them, and of the bars, belong in the shade."
+    if columns and errors[columns].count().max() > LONG:
+        remark += " A series this long is drawn by its extremes, which makes more seem to lie outside."
     if len(columns) < errors.shape[1]:
         remark += f" Drawn for {len(columns)} of {errors.shape[1]:,} columns."
     return (pictures + notes([remark]) + "<br>" if pictures else "") + (_content(tests) if tests else "")
