@@ -1,7 +1,7 @@
 """The search and the standard errors when the units have hundreds of parameters of their own.
 
 The information matrix is then close to an arrow: a small block for each unit, and full rows for the shared
-parameters. Two units' parameters interact only through their share in the common series, a term of order 1/n^2.
+parameters. Two units' parameters interact only through their share in the common series, a term of order 1/n.
 So one difference of the score, taken for many units at once, gives a row of every block.
 """
 
@@ -30,7 +30,8 @@ _GAIN = 1e-7  # the rise that Newton's step may still promise at a maximum
 _NOISE = 1e-13  # relative, in a log likelihood
 _LONGEST_STEP = 1.5
 _MOST_STEPS = 200
-_COLOURS = 8  # sets of units that are differenced apart, for standard errors
+# For standard errors, sets of units are differenced apart: the error falls with the root of sets times units.
+_SETS_TIMES_UNITS, _FEWEST_SETS = 50_000, 6
 
 
 class Arrow:
@@ -49,13 +50,13 @@ class Arrow:
             raise Inadmissible
         return self.chart.pull(gradient)
 
-    def measure(self, moving: Flags, score: Floats | None, colours: int) -> None:
+    def measure(self, moving: Flags, score: Floats | None, sets: int) -> None:
         """For the coordinates that are `moving`. Given the `score` at x, differences are one-sided."""
         self._moving, self._score = moving, score
         self._room = np.array([self.x - self.chart.lower, self.chart.upper - self.x])
         self.shared = np.flatnonzero(moving & (self._units < 0))
         self.own = _by_unit(np.flatnonzero(moving & (self._units >= 0)), self._units)
-        self.blocks = self._blocks(colours)
+        self.blocks = self._blocks(sets)
 
     def _product(self, direction: Floats) -> Floats:
         """The information times a direction, which must lead away from any bound that x is on."""
@@ -70,13 +71,13 @@ class Arrow:
             return signs * np.minimum(1.0, near / _STEP)
         return np.where(near < _STEP, np.where(self._room[0] < self._room[1], 1.0, -1.0), signs)
 
-    def _blocks(self, colours: int) -> Floats:
+    def _blocks(self, sets: int) -> Floats:
         count, slots = self.own.shape
         blocks = np.tile(np.eye(slots), (count, 1, 1))
         signs = self._inward(np.random.default_rng(0).choice([-1.0, 1.0], len(self.x)))
         for slot in range(slots):
-            for colour in range(colours):
-                units = np.flatnonzero((np.arange(count) % colours == colour) & (self.own[:, slot] >= 0))
+            for chosen in range(min(sets, count)):
+                units = np.flatnonzero((np.arange(count) % sets == chosen) & (self.own[:, slot] >= 0))
                 if len(units):
                     direction, moved = np.zeros(len(self.x)), self.own[units, slot]
                     direction[moved] = signs[moved]
@@ -211,7 +212,7 @@ def uncertainty(objective: Objective, space: Space, owners: Integers, optimum: O
     arrow = Arrow(Surface(objective, space), optimum.theta, owners)
     is_inside = (arrow.chart.lower < arrow.x) & (arrow.x < arrow.chart.upper)
     try:
-        arrow.measure(is_inside, None, _COLOURS)
+        arrow.measure(is_inside, None, max(_FEWEST_SETS, _SETS_TIMES_UNITS // (owners.max() + 1)))
         roots, own_flat = _inverse_root(arrow.blocks, np.diagonal(arrow.blocks, axis1=1, axis2=2))
         directions, information, alone = arrow.profiles(roots @ roots.swapaxes(1, 2), 3)
     except Inadmissible:

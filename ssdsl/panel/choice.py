@@ -53,6 +53,11 @@ class WideIndex:
     def general_cost(self, periods: int, fitting: bool, held: int = 0) -> Cost | None:
         return self.growth.cost(len(self.members), periods, fitting, held) if self.growth else None
 
+    def general_seconds(self, periods: int) -> float:
+        """For a fit; infinite if it is not feasible."""
+        cost = self.general_cost(periods, True)
+        return 0.0 if cost is None else cost.seconds if cost.is_feasible else float("inf")
+
     def require_feasible(self, periods: int, held: int, why: Unsuited | str) -> None:
         """`why` is what keeps a fit off the wide routes, or the words for what else needs the general one."""
         fitting = isinstance(why, Unsuited)

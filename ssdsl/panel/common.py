@@ -28,24 +28,32 @@ class Common:
 
     def __init__(self, matrices: Matrices, periods: int) -> None:
         self._matrices, self._periods = matrices, periods
-        self._T, self._Z = (self._by_period(array[0]) for array in (matrices.T, matrices.Z))
-        self._shocks, self._start = self._by_period(_roots(matrices.Q[0])), _roots(matrices.start[0])[0]
-        noise = np.sqrt(np.diagonal(self._by_period(matrices.H[0]), axis1=1, axis2=2)).ravel()
-        self._through_states = self._responses(self._Z)
-        self._responses_of_rows = np.hstack([self._through_states, np.diag(noise)[:, noise > 0]])
-        self.admissible = bool(np.isfinite(self._responses_of_rows).all())
+        self.T, self.Z, self.readout = (self._by_period(each[0]) for each in (matrices.T, matrices.Z, matrices.readout))
+        # The roots of the covariances.
+        self.shocks, self.start = self._by_period(_roots(matrices.Q[0])), _roots(matrices.start[0])[0]
+        self.noise = np.sqrt(np.diagonal(self._by_period(matrices.H[0]), axis1=1, axis2=2))
+        self.admissible = bool(np.isfinite(self.shocks).all() and np.isfinite(self.start).all())
+
+    @cached_property
+    def _through_states(self) -> Floats:
+        return self._responses(self.Z)
+
+    @cached_property
+    def _responses_of_rows(self) -> Floats:
+        noise = self.noise.ravel()
+        return np.hstack([self._through_states, np.diag(noise)[:, noise > 0]])
 
     def _by_period(self, array: Floats) -> Floats:
         return np.broadcast_to(array, (self._periods, *array.shape[1:]))
 
     def _states(self) -> Iterator[Floats]:
         """The state's response to each standard normal source, from period 0 on."""
-        first, count = self._start.shape[1], self._shocks.shape[2]
-        state = np.hstack([self._start, np.zeros((len(self._start), self._periods * count))])
+        first, count = self.start.shape[1], self.shocks.shape[2]
+        state = np.hstack([self.start, np.zeros((len(self.start), self._periods * count))])
         yield state
         for t in range(self._periods):
-            state = self._T[t] @ state
-            state[:, first + t * count : first + (t + 1) * count] = self._shocks[t]
+            state = self.T[t] @ state
+            state[:, first + t * count : first + (t + 1) * count] = self.shocks[t]
             yield state
 
     def _responses(self, design: Floats) -> Floats:
@@ -60,7 +68,7 @@ class Common:
 
     def outputs(self) -> tuple[Floats, Floats]:
         """The outputs' loadings on the normals, (periods * outputs, normals), and the variance that these leave."""
-        responses = self._responses(self._by_period(self._matrices.readout[0]))
+        responses = self._responses(self.readout)
         responses = np.pad(responses, ((0, 0), (0, self._responses_of_rows.shape[1] - responses.shape[1])))
         basis = np.linalg.qr(self._responses_of_rows.T)[0]
         loadings = responses @ basis
@@ -68,8 +76,8 @@ class Common:
 
     def slopes(self, of_covariance: Floats, has_live_dynamics: bool) -> Matrices:
         """Chain the symmetric derivative by the rows' covariance to the matrices."""
-        periods, (rows, size) = self._periods, self._Z.shape[1:]
-        of_T, of_Q, of_Z = np.zeros(self._T.shape), np.zeros(self._T.shape), np.zeros(self._Z.shape)
+        periods, (rows, size) = self._periods, self.Z.shape[1:]
+        of_T, of_Q, of_Z = np.zeros(self.T.shape), np.zeros(self.T.shape), np.zeros(self.Z.shape)
         if has_live_dynamics:
             weighted = of_covariance @ self._through_states
             pulls = [weighted @ state.T for state in self._states()]
@@ -77,12 +85,12 @@ class Common:
         reach, product = np.zeros((2, periods * rows, size))
         for t in reversed(range(periods)):
             now = slice(t * rows, (t + 1) * rows)
-            reach[now] = self._Z[t]
-            product += of_covariance[:, now] @ self._Z[t]
+            reach[now] = self.Z[t]
+            product += of_covariance[:, now] @ self.Z[t]
             of_Q[t] = reach.T @ product
             if has_live_dynamics:
                 of_T[t], of_Z[t] = 2.0 * reach.T @ pulls[t], 2.0 * pulls[t + 1][now]
-            reach, product = reach @ self._T[t], product @ self._T[t]
+            reach, product = reach @ self.T[t], product @ self.T[t]
         of_H = of_covariance.diagonal().reshape(periods, rows, 1) * np.eye(rows)
         summed = [
             slopes[None] if given.shape[1] > 1 else slopes.sum(axis=0)[None, None]

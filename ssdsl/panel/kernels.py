@@ -154,17 +154,13 @@ def _backward(T: Floats, Z: Floats, w: Floats, K: Floats, v: Floats, r: Floats) 
 
 
 @kernel
-def solve(system: tuple, w: Floats, K: Floats, columns: tuple, weights: Floats, found: Floats, work: tuple) -> None:
-    """Add V^-1 times each item's columns, times its weight, to `found`, which may be one sum for all items."""
-    (T, _, Z, _, _), groups, (v, means, r) = system, columns[0], work
+def solve(system: tuple, w: Floats, K: Floats, columns: tuple, found: Floats, work: tuple) -> None:
+    """V^-1 times each item's columns."""
+    (T, _, Z, _, _), groups, (_, means, r) = system, columns[0], work
     for item in range(len(groups)):
-        g = groups[item]
+        g, v = groups[item], found[item]
         _forward(T[at(len(T), g)], Z[at(len(Z), g)], K[g], columns, item, g, v, means)
         _backward(T[at(len(T), g)], Z[at(len(Z), g)], w[g], K[g], v, r)
-        target, weight = found[at(len(found), item)], weights[item]
-        for j in range(v.shape[0]):
-            for c in range(v.shape[1]):
-                target[j, c] += weight * v[j, c]
 
 
 @kernel
@@ -285,6 +281,16 @@ def _quadratic(M: Floats, x: Floats, product: Floats) -> float:
     return total
 
 
+@inlined
+def _pass_row(N: Floats, z: Floats, gain: Floats, precision: float, pull: Floats) -> float:
+    """The smoother's step for N. Gives the row's element on the diagonal of V^-1, and leaves N gain in `pull`."""
+    diagonal = precision + _quadratic(N, gain, pull)
+    for a in range(len(z)):
+        for b in range(len(z)):
+            N[a, b] += diagonal * z[a] * z[b] - pull[a] * z[b] - pull[b] * z[a]
+    return diagonal
+
+
 @kernel
 def variances(
     system: tuple, readout: Floats, present: Flags, w: Floats, K: Floats, filtered: bool, found: Floats, trail: Floats
@@ -306,8 +312,71 @@ def variances(
                 continue
             for i in range(rows - 1, -1, -1):
                 j, z = t * rows + i, Z[at(len(Z), g), at(Z.shape[1], t), i]
-                weight = w[g, j] + _quadratic(N, K[g, j], pull)
-                for a in range(states):
-                    for b in range(states):
-                        N[a, b] += weight * z[a] * z[b] - pull[a] * z[b] - pull[b] * z[a]
+                _pass_row(N, z, K[g, j], w[g, j], pull)
             _sandwich(T[at(len(T), g), at(T.shape[1], t)], True, N, N, spare)
+
+
+@kernel
+def add_inverses(system: tuple, w: Floats, K: Floats, counts: Floats, found: Floats) -> None:
+    """Add the lower triangle of count V^-1 for each group.
+
+    Left of the diagonal, row j is a fixed combination of the state's responses to the earlier rows.
+    """
+    T, _, Z, _, _ = system
+    rows, states, size = Z.shape[2], Z.shape[3], len(found)
+    N, spare, weights = np.empty((states, states)), np.empty((states, states)), np.empty((size, states))
+    means, moved, line = np.empty((states, size)), np.empty((states, size)), np.empty(size)
+    for g in range(len(counts)):
+        own_T, own_Z = T[at(len(T), g)], Z[at(len(Z), g)]
+        N[:, :] = 0.0
+        for j in range(size - 1, -1, -1):
+            z, pull = own_Z[at(len(own_Z), j // rows), j % rows], weights[j]
+            diagonal = _pass_row(N, z, K[g, j], w[g, j], pull)
+            found[j, j] += counts[g] * diagonal
+            for a in range(states):
+                pull[a] = counts[g] * (pull[a] - diagonal * z[a])
+            if j % rows == 0:
+                _sandwich(own_T[at(len(own_T), j // rows)], True, N, N, spare)
+        for j in range(size):
+            if j % rows == 0 and not _is_identity(own_T[at(len(own_T), j // rows)]):
+                _multiply_head(own_T[at(len(own_T), j // rows)], means, moved, j)
+                means, moved = moved, means
+            if w[g, j] != 0.0:
+                _add_row(own_Z[at(len(own_Z), j // rows), j % rows], K[g, j], weights[j], means, line, found[j, :j])
+            for a in range(states):
+                means[a, j] = K[g, j, a]
+
+
+@inlined
+def _is_identity(M: Floats) -> bool:
+    count = 0
+    for a in range(len(M)):
+        for b in range(len(M)):
+            count += M[a, b] != (a == b)
+    return count == 0
+
+
+@inlined
+def _multiply_head(M: Floats, source: Floats, target: Floats, width: int) -> None:
+    for a in range(len(M)):
+        for c in range(width):
+            target[a, c] = 0.0
+        for b in range(len(M)):
+            weight = M[a, b]
+            for c in range(width if weight != 0.0 else 0):
+                target[a, c] += weight * source[b, c]
+
+
+@inlined
+def _add_row(z: Floats, gain: Floats, weights: Floats, means: Floats, line: Floats, found: Floats) -> None:
+    for c in range(len(found)):
+        line[c] = 0.0
+    for a in range(len(z)):
+        weight, loading = weights[a], z[a]
+        for c in range(len(found)):
+            found[c] += weight * means[a, c]
+            line[c] += loading * means[a, c]
+    for a in range(len(z)):
+        weight = gain[a]
+        for c in range(len(found)):
+            means[a, c] -= weight * line[c]

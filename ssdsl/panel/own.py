@@ -51,17 +51,15 @@ class Filter:
         """The sum of V^-1 over all units."""
         if not self.states:
             return np.diag(self.counts @ self.precisions)
-        size = self.present.shape[1]
-        sides = Sides.plain(np.arange(len(self.counts)), np.eye(size)[None])
-        return self._solved(sides, self.counts, np.zeros((1, size, size)))[0]
+        lower = np.zeros((self.present.shape[1],) * 2)
+        kernels.add_inverses(self.system, self.precisions, self.gains, self.counts, lower)
+        return lower + np.tril(lower, -1).T
 
     def solve(self, sides: Sides) -> Floats:
         """V^-1 times the columns; 0 in rows that are absent."""
-        return self._solved(sides, np.ones(len(sides.B)), np.zeros((len(sides.B), *sides.base.shape[1:])))
-
-    def _solved(self, sides: Sides, weights: Floats, found: Floats) -> Floats:
+        found = np.empty((len(sides.B), *sides.base.shape[1:]))
         if found.size:
-            kernels.solve(self.system, self.precisions, self.gains, sides.packed(), weights, found, self._work(sides))
+            kernels.solve(self.system, self.precisions, self.gains, sides.packed(), found, self._work(sides))
         return found
 
     def smooth(self, sides: Sides) -> Floats:

@@ -39,7 +39,7 @@ def rows_of(array: Floats, units: slice) -> Floats:
 
 
 class Shocks(NamedTuple):
-    """The covariances at one value of the parameters. `average` is there if the panel is split, else `common` may be."""
+    """The covariances at given parameters. `average` is there if the panel is split, else `common` may be."""
 
     own: Filter
     average: Filter | None
@@ -67,6 +67,14 @@ class Panel:
         self.groups = Groups.of(present, np.isnan(self.held), apart)
         self.is_split = len(self.groups.counts) == 1
         self.observations = int(present.sum())
+
+    def dense_cost(self) -> tuple[float, float]:
+        """Rough seconds for one score, and bytes, of solving for the common shocks as one vector."""
+        if self.is_split or self.parts.common.is_empty:
+            return 0.0, 0.0
+        size, groups = self.data[0].size, len(self.groups.counts)
+        each = 2.0 * self.parts.own.states + 0.2 * (1 + len(self.parts.mean.own))
+        return 4e-10 * size**3 + 2e-9 * groups * each * size**2, 8.0 * 16 * size**2
 
     def _set_mean(self, known: Known) -> None:
         """`rows` and `outputs`, with the held coefs in their known part. The rows' known part is less the data."""

@@ -41,7 +41,11 @@ MANY = 200  # free parameters of the units' own, from which on no full Hessian i
 
 
 class Wide:
-    """Raises `Unsuited` if the route cannot serve. `expanded` makes the general route, or refuses to, given why."""
+    """Raises `Unsuited` if the route cannot serve.
+
+    `expanded` makes the general route, or refuses to, given why it is needed. `general_seconds` is what a fit would
+    take there, given the number of periods.
+    """
 
     def __init__(
         self,
@@ -51,6 +55,7 @@ class Wide:
         fix: Mapping[str, float],
         likelihood: str,
         expanded: Callable[[str], General],
+        general_seconds: Callable[[int], float],
     ) -> None:
         self.extract, self.likelihood, self.members, self._expanded = extract, likelihood, members, expanded
         compiled, sums = without_sums(stand_ins)
@@ -74,9 +79,9 @@ class Wide:
             names = listed(self.idle)
             self.warnings.append(f"nothing observed depends on {names}; these, and series that use them, are NaN")
         self._general: General | None = None
-        self._screen()
+        self._screen(general_seconds)
 
-    def _screen(self) -> None:
+    def _screen(self, general_seconds: Callable[[int], float]) -> None:
         self._guide = widened_guide(self._narrow, self.parameters)
         known = self._known(self._guide.rough)
         try:
@@ -84,6 +89,7 @@ class Wide:
         except Inadmissible:
             raise screening.inadmissible() from None
         screening.require_estimable(self._panel, known, bool(self.parameters.free))
+        screening.require_worthwhile(self._panel, general_seconds)
         screening.require_admissible(self._panel, known, self.likelihood)
         self.observations, self.unknowns = self._panel.observations, self._panel.design(known).unknowns
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -11,6 +11,7 @@ from ssdsl.compiler.compiled import Compiled
 from ssdsl.compiler.covariance import Members
 from ssdsl.compiler.symbols import Label
 from ssdsl.errors import DataError, ModelError, listed
+from ssdsl.panel.cost import MOST_BYTES
 from ssdsl.panel.design import Undetermined
 from ssdsl.panel.figures import Known
 from ssdsl.panel.panel import Panel
@@ -19,6 +20,7 @@ from ssdsl.problem.extract import Extract
 from ssdsl.problem.general import General
 
 _CANDIDATES = 200
+_EVALUATIONS, _QUICK_SECONDS = 50, 3.0
 
 
 def narrow_problem(
@@ -67,6 +69,15 @@ def require_estimable(panel: Panel, known: Known, has_free: bool) -> None:
             raise Undetermined(vacant, np.zeros(len(mean.shared), bool), alone=True)
     except Undetermined as found:
         raise Unsuited.mistake(_undetermined(found, panel, members)) from None
+
+
+def require_worthwhile(panel: Panel, general_seconds: Callable[[int], float]) -> None:
+    """The step for the common shocks is cubic in the number of periods, which the general route is not."""
+    seconds, memory = panel.dense_cost()
+    seconds *= _EVALUATIONS
+    if memory > MOST_BYTES or (seconds > _QUICK_SECONDS and general_seconds(panel.periods) < seconds):
+        feature = f"gaps or unequal variances in as many as {panel.periods:,} periods"
+        raise Unsuited(feature, "shorten the sample, or keep units that have equal variances and no gaps")
 
 
 def require_admissible(panel: Panel, known: Known, likelihood: str) -> None:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ssdsl.panel.figures import Known
+from ssdsl.panel.normals import AllNormals, RecentNormals
 from ssdsl.panel.panel import Panel, chunks, rows_of
 from ssdsl.panel.parts import Columns
 from ssdsl.panel.rotations import UNSEEN, advance, insert_restricted, rotate
@@ -19,15 +20,18 @@ class Sequence:
     def __init__(self, panel: Panel, known: Known, places: Integers) -> None:
         self._panel, shocks = panel, panel.shocks(known, split=False)
         self._only_normalises = panel.design(known).only_normalises
-        self._filter, self._common = shocks.own, shocks.common
+        self._filter = shocks.own
         self._order = np.column_stack(np.unravel_index(np.argsort(places, axis=None), places.shape))
         units, periods, rows = panel.data.shape
-        root = self._common.root if self._common else np.zeros((periods * rows, 0))
-        self._root, self._X = (
-            self._by_period(root[None, :, ::-1])[0],
-            self._by_period(panel.own_by_group(panel.rows.own)),
-        )
-        self._count, normals = self._X.shape[3], root.shape[1]
+        self._X = self._by_period(panel.own_by_group(panel.rows.own))
+        self._count = self._X.shape[3]
+        self._normals: AllNormals | RecentNormals
+        remembered = len(panel.groups.counts) * (self._filter.states + self._count)
+        if shocks.common and (remembered < periods * rows / 3 or panel.is_split):
+            self._normals = RecentNormals(shocks.common, panel.groups.firsts, remembered)
+        else:
+            self._normals = AllNormals(shocks.common, periods, rows, self._filter.matrices.readout.shape[2])
+        normals = self._normals.count
         size = normals + panel.rows.shared.shape[3]
         self._states = np.zeros((units, self._filter.states, self._count + size))
         self._own, self._own_squares = (
@@ -45,10 +49,12 @@ class Sequence:
     def _memory(self) -> tuple[Floats, ...]:
         return self._states, self._own, self._shared, self._own_squares, self._shared_squares
 
-    def _advance(self, t: int, rest: Floats = _NO_ROOM) -> Floats:
+    def _advance(self, t: int, rest: Floats = _NO_ROOM, others: tuple[Floats, ...] = ()) -> Floats:
         own, panel = self._filter, self._panel
+        by_unit = self._states[:, :, self._count :], self._own[:, :, self._count :]
+        root, self._loadings = self._normals.step(t, self._shared, by_unit, others)
         filter = own.system[0], own.system[2], own.precisions, own.gains, panel.groups.of_unit
-        rows = tuple(array.copy() for array in (self._X[:, t], self._root[t], panel.rows.shared[:, t]))
+        rows = tuple(array.copy() for array in (self._X[:, t], root, panel.rows.shared[:, t]))
         innovations = np.full((2, *panel.data[:, t].shape), np.nan)
         advance(t, filter, self._order, rows, self._memory, rest, innovations)
         return innovations
@@ -64,7 +70,7 @@ class Sequence:
         found = np.empty((2, *panel.data.shape))
         for t in range(panel.periods):
             rows = np.full((len(self._order), self._states.shape[2]), np.nan)
-            whitened = self._advance(t, rows)
+            whitened = self._advance(t, rows, sums[:1])
             insert_restricted(rows, self._order, np.ascontiguousarray(summed), sums, self._memory, whitened)
             found[:, :, t] = whitened
         precisions = self._filter.precisions[panel.groups.of_unit].reshape(panel.data.shape)
@@ -73,11 +79,8 @@ class Sequence:
     def filtered(self) -> tuple[Floats, Floats]:
         """The outputs' means and variances, (units, periods, outputs); NaN until they are determined."""
         panel, readout = self._panel, self._filter.matrices.readout
-        size = panel.periods * readout.shape[2]
-        loadings, rest = self._common.outputs() if self._common else (np.zeros((size, 0)), np.zeros(size))
-        loadings = self._by_period(loadings[None, :, ::-1])
         X = self._by_period(panel.own_by_group(panel.outputs.own))
-        by_group = (self._filter.variances(filtered=True) + rest).reshape(X.shape[:3])
+        by_group = self._filter.variances(filtered=True).reshape(X.shape[:3]) + self._normals.rest
         variances = by_group[panel.groups.of_unit]
         means = np.empty(variances.shape)
         for t in range(panel.periods):
@@ -86,7 +89,9 @@ class Sequence:
             for units in chunks(panel.units, 8 * X.shape[2] * self._states.shape[2]):
                 columns = Columns(X[panel.groups.of_unit[units], t], rows_of(panel.outputs.shared, units)[:, t])
                 shape = columns.own.shape[:2]
-                parts = [np.broadcast_to(each, (*shape, each.shape[2])) for each in (loadings[:, t], columns.shared)]
+                parts = [
+                    np.broadcast_to(each, (*shape, each.shape[2])) for each in (self._loadings[None], columns.shared)
+                ]
                 direct = np.concatenate([columns.own, *parts], axis=2)
                 own = rows_of(readout, units)[:, min(t, readout.shape[1] - 1)] @ self._states[units]
                 means[units, t], variances[units, t] = given.moments(direct, own, variances[units, t], units)

@@ -119,7 +119,7 @@ def _wide_route(
             raise Unsuited(f"the likelihood '{likelihood}'", "use the default likelihood, which is exact")
         stand_ins = index.stand_ins()
         extract = source.extract(uses_for_all(stand_ins.program.columns, index.members))
-        route = Wide(stand_ins, index.members, extract, fix, likelihood, expanded)
+        route = Wide(stand_ins, index.members, extract, fix, likelihood, expanded, index.general_seconds)
     except Unsuited as why:
         if index.growth is not None:
             periods = source.periods(index.growth.columns)

@@ -52,7 +52,8 @@ MODELS = {
     "cycle, season and ARMA": (
         "split",
         "param p in (-1, 1)\nparam m in (-1, 1)\nshock e[i] ~ common + specific\ns = seasonal(3)\nc = cycle()\n"
-        "u[i] = p*u[i, t-1] + e[i] + m*e[i, t-1]\ngrowth[i] = u[i] - u[i, t-1]\ncoef a\nobserve y[i] = a + s + c + u[i]",
+        "u[i] = p*u[i, t-1] + e[i] + m*e[i, t-1]\ngrowth[i] = u[i] - u[i, t-1]\ncoef a\n"
+        "observe y[i] = a + s + c + u[i]",
     ),
     "lagged dependent variable": (
         "split",
@@ -67,7 +68,8 @@ MODELS = {
     ),
     "two columns, a window and a late step": (
         "split",
-        f"coef s[i], r\nparam load\nmu[i] = level({BOTH})\nobserve z[i] = load*mu[i] + noise(var = specific) from 2004\n"
+        f"coef s[i], r\nparam load\nmu[i] = level({BOTH})\n"
+        "observe z[i] = load*mu[i] + noise(var = specific) from 2004\n"
         f"observe y[i] = mu[i] + s[i]*step(2007) + r*pulse(2009) + noise({BOTH})",
     ),
     "varying common coefficient": (
