@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -13,9 +13,17 @@ from ssdsl.compiler.printing import text
 from ssdsl.compiler.symbols import Atom, Series, Signal, Timed
 from ssdsl.data.calendar import UNDATED, Calendar
 from ssdsl.data.column import Column
-from ssdsl.errors import DataError, listed
+from ssdsl.errors import DataError
 from ssdsl.problem.sample import Sample, fineness, in_windows, periods_like, placed, same_periods
 from ssdsl.runtime.layout import Flags, Floats, Integers
+
+
+def in_words(items: Iterable[str], most: int) -> str:
+    """a, b and c; or a, b and 5 more."""
+    shown = list(items)
+    if len(shown) > most:
+        shown[most - 1 :] = [f"{len(shown) - most + 1} more"]
+    return " and ".join(filter(None, [", ".join(shown[:-1]), *shown[-1:]]))
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +69,7 @@ class Alignment:
             data[:, place] = self.transformed(row, self.figures[row])
         return data
 
-    def transformed(self, row: Row, figures: Floats) -> Floats:
+    def _left_side(self, row: Row, figures: Floats) -> Floats:
         if row.data is None or isinstance(row.data, Series):
             return figures
 
@@ -70,8 +78,32 @@ class Alignment:
                 return figures
             return self.sample.values(atom) if isinstance(atom, Timed) else self.held_value(atom)
 
-        data = np.where(np.isnan(figures), np.nan, evaluate(row.data, value_of))
+        return np.where(np.isnan(figures), np.nan, evaluate(row.data, value_of))
+
+    def untransformed(self, row: Row, position: int, datum: float) -> float:
+        """The figure that would give this datum, by Newton's method from the one that stands there."""
+        figures = self.figures[row].copy()
+
+        def miss(figure: float) -> float:
+            figures[position] = figure
+            return float(self._left_side(row, figures)[position] - datum)
+
+        figure = float(figures[position])
+        with np.errstate(all="ignore"):
+            for _ in range(200):
+                nudge = 1e-7 * (figure or 1.0)
+                step = np.float64(miss(figure) * nudge) / (miss(figure) - miss(figure - nudge))
+                shorter = (figure - step / 2**halvings for halvings in range(60))
+                nearer = next((trial for trial in shorter if abs(miss(trial)) < abs(miss(figure))), None)
+                if nearer is None:
+                    break
+                figure = float(nearer)
+        return figure
+
+    def transformed(self, row: Row, figures: Floats) -> Floats:
+        data = self._left_side(row, figures)
         if (undefined := ~np.isfinite(data) & ~np.isnan(figures)).any():
+            assert row.data is not None
             position = int(undefined.argmax())
             raise DataError(
                 f"{text(row.data)} is not defined for {self.date(row, position)}, "
@@ -88,6 +120,14 @@ class Alignment:
     def covered(self, row: Row, present: Flags) -> Flags:
         """The periods about which a row says something, given where it is present."""
         return self.spans[row].spread(present, False) if row in self.spans else present
+
+    def measured(self, row: Row, present: Flags) -> Flags:
+        """The covered periods that enter a figure: a first or last value says nothing of the rest of its span."""
+        kinds = {self.dynamics.program.aggregates[label].kind for label in row.totals}
+        if not kinds or kinds - {"first", "last"}:
+            return self.covered(row, present)
+        spans = self.spans[row]
+        return self.covered(row, present) & (spans.opens & ("first" in kinds) | spans.closes & ("last" in kinds))
 
     def coarseness(self, row: Row) -> int:
         return -fineness(self.spans[row].calendar) if row in self.spans else 0
@@ -187,7 +227,7 @@ def _totals(row: Row, column: Column, spans: Spans, alignment: Alignment, cut_on
         unused &= _in_windows(row, totals.calendar, totals.calendar.covering(calendar))
     positions = np.flatnonzero(unused)
     if len(positions):
-        dates = listed((totals.calendar.label(position) for position in positions), 6).replace("'", "")
+        dates = in_words(map(totals.calendar.label, positions), 6)
         touches = ((positions >= offset) & (positions < offset + spans.calendar.length)).any()
         remark = (
             f"'{row.name}' is left out for {dates}, which the sample, {_span_text(calendar)}, does not wholly cover"

@@ -28,6 +28,10 @@ class Holding:
     targets: Floats  # NaN where a bound is not observed
     variances: Floats
 
+    @classmethod
+    def none(cls, shape: tuple[int, ...]) -> Holding:
+        return cls(np.full(shape, np.nan), np.zeros(shape))
+
 
 class Infeasible(Exception):
     def __init__(self, period: int, bound: int, shortfall: float) -> None:
@@ -35,7 +39,11 @@ class Infeasible(Exception):
 
 
 def hold_within(
-    free: Floats, variance: Floats, applies: Flags, smooth: Callable[[Holding], Floats], sizes: Floats
+    free: Floats,
+    variance: Floats,
+    applies: Flags,
+    smooth: Callable[[Holding], Floats],
+    sizes: Floats,
 ) -> Holding:
     """`free` and `variance` are the bounds' moments without bounds; `smooth` gives their means with a holding."""
     tolerance = _MET * sizes * np.ones_like(free)

@@ -38,10 +38,20 @@ class Machine:
             self._check_defined(expression)
         self.lowered = lowered = plan.lowered(system, self.pivots, self.lead > 0)
         self.data = np.vstack([np.full((self.lead, data.shape[1]), np.nan), data]) if self.lead else data
-        constants = {register: self._frozen(atom) for atom, register in lowered.frozen.items()}
-        series = {register: self._series(atom) for atom, register in lowered.series.items()}
-        self.registers = Registers(lowered.tape, len(self.data), constants, series)
+        self._fill()
         self.engine = Engine(lowered.layout, self.data, lowered.tape.live)
+
+    def _fill(self) -> None:
+        self._constants = {register: self._frozen(atom) for atom, register in self.lowered.frozen.items()}
+        series = {register: self._series(atom) for atom, register in self.lowered.series.items()}
+        self.registers = Registers(self.lowered.tape, len(self.data), self._constants, series)
+
+    def move_to(self, signals: Mapping[Signal, Floats]) -> None:
+        """Linearise elsewhere, for smoothing and filtering only: an engine keeps parts of a likelihood."""
+        self._signals, before = {**self._signals, **signals}, self._constants
+        self._fill()
+        if self._constants != before:
+            self.engine = Engine(self.lowered.layout, self.data, self.lowered.tape.live)
 
     def at(self, theta: Floats) -> Values:
         return self.registers.at(theta)

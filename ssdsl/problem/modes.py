@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
+from typing import NamedTuple
 
 import numpy as np
 from sympy import Expr
@@ -19,11 +20,16 @@ from ssdsl.runtime.layout import Flags, Floats
 Points = dict[Signal, Floats]
 Known = Callable[[Atom], Floats | float]
 
+NO_MODE = "the iteration to the posterior mode did not settle, so nonlinear rows may not hold"
+
 _MOST_ITERATIONS = 500
-_SETTLED = 1e-12  # the relative change in a nonlinear term
+_PATIENCE = 60  # iterations in which the distance must halve
+SETTLED = 1e-12  # the relative change in a nonlinear term
 _SETTLED_IN_NOISE = 1e-7  # enough when rounding stops further progress: rows are then off by its square
+_AT_REST = 1e-4  # the relative step of a variable; a term may level off while its variable runs away
+_NEGLIGIBLE = 1e-13  # so that a variable which is 0 but for rounding can be at rest
 _BEND = 0.5  # how far a term may leave its tangent in one step, against the tangent's own change
-_HALVINGS = 40
+_HALVINGS = 18
 _TRUSTING_HALVINGS = 4  # at a point of zero slope every step bends, so after these it need only be defined
 _GRID = np.sinh(np.linspace(-70, 70, 141)) * 1e-12
 
@@ -41,13 +47,24 @@ class Curve:
 
     @cached_property
     def slopes(self) -> list[Expr]:
-        return [self.term.diff(variable) for variable in self.variables]
+        return [_slope(self.term, variable) for variable in self.variables]
+
+
+@lru_cache(maxsize=4096)
+def _slope(term: Expr, variable: Atom) -> Expr:
+    return term.diff(variable)
+
+
+@lru_cache(maxsize=4096)
+def _nonlinear_terms(expression: Expr) -> tuple[Expr, ...]:
+    return tuple(nonlinear_keys(split(expression)))
 
 
 @dataclass(frozen=True, eq=False)
 class Mode:
     points: Points
     found: bool
+    iterations: int = 0
 
 
 def curves_of(rows: Iterable[tuple[Row, Flags]], alignment: Alignment) -> list[Curve]:
@@ -57,7 +74,7 @@ def curves_of(rows: Iterable[tuple[Row, Flags]], alignment: Alignment) -> list[C
         parts = [(row.expression, present)]
         parts += [(alignment.dynamics.summands[total], alignment.covered(row, present)) for total in row.totals]
         for expression, periods in parts:
-            for term in nonlinear_keys(split(expression)):
+            for term in _nonlinear_terms(expression):
                 used[term] = used.get(term, False) | periods
     return [Curve(term, periods) for term, periods in used.items()]
 
@@ -66,90 +83,123 @@ def _at(points: Mapping[Signal, Floats], known: Known) -> Known:
     return lambda atom: points[point_of(atom)] if isinstance(atom, VARIABLE) else known(atom)
 
 
-def find_mode(curves: Sequence[Curve], start: Points, smooth: Callable[[Points], Points], known: Known) -> Mode:
+def find_mode(
+    curves: Sequence[Curve], start: Points, smooth: Callable[[Points], Points], known: Known, settled: float = SETTLED
+) -> Mode:
     """`smooth` gives the variables' smoothed values in the model linearised at some points."""
     points, relaxation, previous, best = start, 1.0, None, np.inf
-    for _ in range(_MOST_ITERATIONS):
-        steps = {point: np.nan_to_num(value - points[point]) for point, value in smooth(points).items()}
-        changes, sizes = _tangent_changes(curves, points, steps, known)
-        residual = np.concatenate([change[curve.used] for curve, change in zip(curves, changes, strict=True)])
-        scales = np.concatenate([size[curve.used] for curve, size in zip(curves, sizes, strict=True)])
-        residual = residual / (scales + 1e-6 * scales.max(initial=0.0) + np.finfo(float).tiny)
-        distance = np.abs(residual).max(initial=0.0)
-        if not np.isfinite(distance):
-            break
-        if distance <= _SETTLED or best <= distance <= _SETTLED_IN_NOISE:
-            return Mode(points, True)
-        best = min(best, distance)
-        if previous is not None and (turn := residual - previous).any():
-            # Aitken's rule: shortens steps that swing to and fro, and lengthens those that creep.
-            relaxation = float(np.clip(-relaxation * (previous @ turn) / (turn @ turn), 0.02, 1.5))
-        points, is_shortened = _stepped(curves, points, steps, relaxation, known)
-        previous, relaxation = (None, min(1.0, 2 * relaxation)) if is_shortened else (residual, relaxation)
-    return Mode(points, False)
+    mark, marked_at = np.inf, 0
+    curves = [curve for curve in curves if curve.used.any()]
+    with np.errstate(all="ignore"):
+        for iteration in range(_MOST_ITERATIONS):
+            steps = {point: value - points[point] for point, value in smooth(points).items()}
+            steps = {point: np.where(np.isnan(step), 0.0, step) for point, step in steps.items()}
+            tangents = [_Tangent.of(curve, points, steps, known) for curve in curves]
+            residual = np.concatenate([[0.0], *(tangent.residual for tangent in tangents)])
+            distance = np.abs(residual).max()
+            if settled < distance < mark / 2:
+                mark, marked_at = distance, iteration
+            if not np.isfinite(distance) or iteration > marked_at + _PATIENCE:
+                break
+            is_settled = distance <= settled or best <= distance <= _SETTLED_IN_NOISE
+            if is_settled and all(_is_at_rest(curve, points, steps) for curve in curves):
+                return Mode(points, True, iteration)
+            best = min(best, distance)
+            if previous is not None and (turn := residual - previous).any():
+                # Aitken's rule: shortens steps that swing to and fro, and lengthens those that creep.
+                relaxation = min(max(-relaxation * (previous @ turn) / (turn @ turn), 0.02), 1.5)
+            points, is_shortened = _stepped(tangents, points, steps, relaxation, known)
+            previous, relaxation = (None, min(1.0, 2 * relaxation)) if is_shortened else (residual, relaxation)
+    return Mode(points, False, iteration)
 
 
-def _tangent_changes(
-    curves: Sequence[Curve], points: Points, steps: Points, known: Known
-) -> tuple[list[Floats], list[Floats]]:
-    """For each term, the change along its tangent (the sum of the sizes of its parts), and the term's own size."""
-    changes, sizes = [], []
-    here = _at(points, known)
-    for curve in curves:
-        pairs = [(evaluate(slope, here), point_of(v)) for slope, v in zip(curve.slopes, curve.variables, strict=True)]
-        parts = np.array([slope * steps[point] for slope, point in pairs])
-        changes.append(np.copysign(np.abs(parts).sum(axis=0), parts.sum(axis=0)))
-        sizes.append(np.abs(evaluate(curve.term, here)) + sum(np.abs(slope * points[point]) for slope, point in pairs))
-    return changes, sizes
+def _is_at_rest(curve: Curve, points: Points, steps: Points) -> bool:
+    return all(
+        np.abs(steps[point][curve.used]).max() <= _AT_REST * np.abs(points[point][curve.used]).max() + _NEGLIGIBLE
+        for point in map(point_of, curve.variables)
+    )
+
+
+class _Tangent(NamedTuple):
+    """What a step would do to a term if the term were linear."""
+
+    curve: Curve
+    value: Floats
+    change: Floats
+    reach: Floats  # the sum of the sizes of the change's parts
+    residual: Floats  # that against the term's size, with the change's sign, in the periods used
+
+    @classmethod
+    def of(cls, curve: Curve, points: Points, steps: Points, known: Known) -> _Tangent:
+        here = _at(points, known)
+        value = evaluate(curve.term, here)
+        change, reach, size = 0.0 * value, 0.0 * value, np.abs(value)
+        for expression, variable in zip(curve.slopes, curve.variables, strict=True):
+            slope, point = evaluate(expression, here), point_of(variable)
+            part = slope * steps[point]
+            extent = np.abs(points[point])
+            extent = extent + 1e-6 * extent[curve.used].max()
+            change, reach, size = change + part, reach + np.abs(part), size + np.abs(slope) * extent
+        residual = (np.copysign(reach, change) / (size + np.finfo(float).tiny))[curve.used]
+        return cls(curve, value, change, reach, residual)
 
 
 def _stepped(
-    curves: Sequence[Curve], points: Points, steps: Points, relaxation: float, known: Known
+    tangents: Sequence[_Tangent], points: Points, steps: Points, relaxation: float, known: Known
 ) -> tuple[Points, bool]:
     """Points only say where to linearise, so each period can shorten its own step."""
-    here = _at(points, known)
-    used = np.any([curve.used for curve in curves], axis=0)
+    used = np.any([tangent.curve.used for tangent in tangents], axis=0)
     lengths = np.full(len(used), relaxation)
-    tangents = []
-    for curve in curves:
-        parts = [evaluate(s, here) * steps[point_of(v)] for s, v in zip(curve.slopes, curve.variables, strict=True)]
-        tangents.append((evaluate(curve.term, here), np.sum(parts, axis=0), np.abs(parts).sum(axis=0)))
-    with np.errstate(all="ignore"):
-        for halvings in range(_HALVINGS):
-            trial = {point: values + lengths * steps.get(point, 0.0) for point, values in points.items()}
-            there, too_far = _at(trial, known), np.zeros(len(used), dtype=bool)
-            for curve, (value, change, reach) in zip(curves, tangents, strict=True):
-                bend = np.abs(evaluate(curve.term, there) - value - lengths * change)
-                allowed = _BEND * lengths * reach + 1e-9 * np.abs(value)
-                if halvings >= _TRUSTING_HALVINGS:
-                    allowed = np.where(reach == 0, np.inf, allowed)
-                too_far |= ~np.isfinite(bend + sum(evaluate(slope, there) for slope in curve.slopes)) | (bend > allowed)
-            if not too_far.any():
-                break
-            lengths[too_far] *= 0.5 if halvings < _HALVINGS - 2 else 0.0
+    for halvings in range(_HALVINGS):
+        trial = {point: values + lengths * steps.get(point, 0.0) for point, values in points.items()}
+        there, too_far = _at(trial, known), np.zeros(len(used), dtype=bool)
+        for curve, value, change, reach, _ in tangents:
+            bend = np.abs(evaluate(curve.term, there) - value - lengths * change)
+            allowed = _BEND * lengths * reach + 1e-9 * np.abs(value)
+            if halvings >= _TRUSTING_HALVINGS:
+                allowed = np.where(reach == 0, np.inf, allowed)
+            too_far |= ~np.isfinite(bend + sum(evaluate(slope, there) for slope in curve.slopes)) | (bend > allowed)
+        if not too_far.any():
+            break
+        lengths[too_far] *= 0.5 if halvings < 8 else 0.05 if halvings < _HALVINGS - 2 else 0.0
     return trial, bool((lengths[used] < relaxation).any())
 
 
-def first_points(rows: Sequence[Row], data: Floats, alignment: Alignment, known: Known) -> Points:
-    """For each figure, the one value that would reproduce it if every variable under a function had it."""
+def out_of_reach(rows: Sequence[Row], data: Floats, alignment: Alignment, known: Known) -> tuple[Row, int] | None:
+    """The first figure, with its period, that no common value of its row's variables reproduces."""
+    for place, row in enumerate(rows):
+        if even := _EvenRow.of(row, data[:, place], alignment, known, {}):
+            unsolved = even.periods[np.isnan(even.solve(data[even.periods, place]))]
+            if len(unsolved):
+                return row, int(unsolved[0])
+    return None
+
+
+def first_points(
+    rows: Sequence[Row], data: Floats, alignment: Alignment, known: Known, given: Points | None = None
+) -> Points:
+    """For each figure, the one value that would reproduce it if every variable under a function had it.
+
+    The variables whose points are `given` keep those.
+    """
+    given = given or {}
     length = len(data)
     guesses: dict[Signal, list[Floats]] = {point: [] for point in alignment.dynamics.points}
     for place, row in enumerate(rows):
-        present = ~np.isnan(data[:, place])
-        variables = {v for curve in curves_of([(row, present)], alignment) for v in curve.variables}
-        if not variables or not present.any():
+        if (even := _EvenRow.of(row, data[:, place], alignment, known, given)) is None:
             continue
-        even = _EvenRow(row, variables, np.flatnonzero(present), alignment, known)
-        common = even.solve(data[present, place])
+        common = even.solve(data[even.periods, place])
         if (solved := np.isfinite(common)).any():
-            for variable in variables:
+            for variable in even.variables:
                 values = even.value(variable, common)
                 guesses[point_of(variable)].append(np.interp(np.arange(length), even.periods[solved], values[solved]))
-    # Unequal defaults, lest a ratio or a difference start at a point where it is degenerate.
+    # Unequal values, lest a ratio, a product or a difference start at a point where it is degenerate.
     return {
-        point: np.mean(found, axis=0) if found else np.full(length, 0.5 + 0.1 / (1 + number))
+        point: np.mean(found, axis=0) * (1 - 0.1 * number / len(guesses))
+        if found
+        else np.full(length, 0.5 + 0.1 / (1 + number))
         for number, (point, found) in enumerate(guesses.items())
-    }
+    } | given
 
 
 @dataclass(frozen=True, eq=False)
@@ -161,14 +211,25 @@ class _EvenRow:
     periods: np.ndarray
     alignment: Alignment
     known: Known
+    given: Points
+
+    @classmethod
+    def of(cls, row: Row, data: Floats, alignment: Alignment, known: Known, given: Points) -> _EvenRow | None:
+        present = ~np.isnan(data)
+        variables = {variable for curve in curves_of([(row, present)], alignment) for variable in curve.variables}
+        variables = {variable for variable in variables if point_of(variable) not in given}
+        periods = np.flatnonzero(present)
+        return cls(row, variables, periods, alignment, known, given) if variables and len(periods) else None
 
     def value(self, atom: Atom, common: Floats) -> Floats:
+        if isinstance(atom, VARIABLE) and point_of(atom) in self.given:
+            return self.given[point_of(atom)][self.periods]
         if isinstance(atom, Total):
             dynamics, spans = self.alignment.dynamics, self.alignment.spans[self.row]
             is_sum = dynamics.program.aggregates[atom.label].kind == "sum"
             count = np.bincount(spans.of_period)[spans.of_period[self.periods]] if is_sum else 1.0
             summand = dynamics.summands[atom.label]
-            is_even = atom in self.variables and not nonlinear_keys(split(summand))
+            is_even = atom in self.variables and not _nonlinear_terms(summand)
             return common if is_even else count * evaluate(summand, lambda inner: self.value(inner, common))
         if isinstance(atom, VARIABLE):
             return common if atom in self.variables else np.zeros_like(common)
@@ -180,12 +241,16 @@ class _EvenRow:
             return evaluate(self.row.expression, lambda atom: self.value(atom, common)) - figures
 
         with np.errstate(all="ignore"):
-            signs = np.sign([miss(np.full(len(figures), value)) for value in _GRID])
-            crossings = signs[:-1] * signs[1:] <= 0
+            misses = np.array([miss(np.full(len(figures), value)) for value in _GRID])
+            signs, zero = np.sign(misses), len(_GRID) // 2
+            crossings = (signs[:-1] * signs[1:] <= 0) & (signs[:-1] != signs[1:])
+            crossings[zero - 1 : zero + 1] &= np.isfinite(misses[zero])  # not a pole
             last = len(crossings) - 1 - crossings[::-1].argmax(axis=0)
             low, high, low_sign = _GRID[last], _GRID[last + 1], signs[last, np.arange(len(figures))]
             for _ in range(40):
                 middle = (low + high) / 2
                 is_low = np.sign(miss(middle)) == low_sign
                 low, high = np.where(is_low, middle, low), np.where(is_low, high, middle)
-        return np.where(crossings.any(axis=0), (low + high) / 2, np.nan)
+            # Where a function only levels off at the figure, as exp does at 0, values further out match it too.
+            is_root = crossings.any(axis=0) & ((miss(low + high) != 0) | (low * high <= 0))
+        return np.where(is_root, (low + high) / 2, np.nan)

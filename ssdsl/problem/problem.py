@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
@@ -13,9 +13,9 @@ import numpy as np
 
 from ssdsl.compiler.compiled import Compiled, ordered_rows
 from ssdsl.compiler.dynamics import Row
-from ssdsl.compiler.forms import Form
+from ssdsl.compiler.forms import Form, split
 from ssdsl.compiler.numeric import evaluate
-from ssdsl.compiler.symbols import Atom, Label, Signal, Timed
+from ssdsl.compiler.symbols import VARIABLE, Atom, Label, Signal, Timed, atoms_of
 from ssdsl.data.column import Column
 from ssdsl.errors import listed
 from ssdsl.estimate.guide import Guide
@@ -23,16 +23,43 @@ from ssdsl.estimate.objective import LinearObjective, NumericalObjective, Object
 from ssdsl.estimate.search import Optimum, maximise
 from ssdsl.estimate.starts import survey
 from ssdsl.problem import holding, screening
-from ssdsl.problem.alignment import Alignment, align
+from ssdsl.problem.alignment import Alignment, align, in_words
+from ssdsl.problem.bounded import Bounded
 from ssdsl.problem.extract import Extract
 from ssdsl.problem.machine import Machine
-from ssdsl.problem.modes import Known, Mode, Points, curves_of, find_mode, first_points
+from ssdsl.problem.modes import NO_MODE, SETTLED, Known, Mode, Points, curves_of, find_mode, first_points, out_of_reach
+from ssdsl.problem.redundancy import Agreement, Gaps, GapsWith, to_leave_out
 from ssdsl.problem.sample import Sample, check_length, choose_calendar
 from ssdsl.runtime.engine import Inadmissible
-from ssdsl.runtime.layout import Floats
+from ssdsl.runtime.layout import Flags, Floats
 
 _ALTERNATIONS = 3
-NO_MODE = "the iteration to the posterior mode did not settle, so nonlinear rows may not hold"
+_BOUNDS_NOTE = (
+    "the bounds move smoothed values and forecasts to the most likely path within them; "
+    "the parameters, likelihood, standard errors and filtered values are those without bounds"
+)
+_ITERATIONS_EACH = 1000  # towards modes, in one search, for each free parameter
+_USUAL_ITERATIONS = 15  # for one mode; these are not counted
+_MOST_FAILURES = 10
+_HARD_MODE = "the search was given up, since the posterior mode is absent or hard to reach at many of the values tried"
+
+
+class _Exhausted(Exception):
+    pass
+
+
+@dataclass
+class _Budget:
+    iterations: int
+    failures: int = _MOST_FAILURES
+
+    def spend(self, mode: Mode) -> None:
+        self.iterations -= max(0, mode.iterations - _USUAL_ITERATIONS)
+        self.failures -= not mode.found
+
+    @property
+    def is_spent(self) -> bool:
+        return min(self.iterations, self.failures) < 0
 
 
 class Problem:
@@ -55,7 +82,16 @@ class Problem:
         if plan.idle:
             names = listed(sorted(map(str, plan.idle)))
             self.warnings.append(f"nothing observed depends on {names}; these, and series that use them, are NaN")
-        self._points: Points = {}
+        if self.dynamics.bounds:
+            self.notes.append(_BOUNDS_NOTE)
+        self.is_extended = False
+        self._left_out = np.full(self.data.shape, np.nan)  # the redundant rows' data
+        self._displaced = np.zeros(self.data.shape, dtype=bool)  # those of them that only later rows make redundant
+        self._is_agreed = True
+        self._last_bounded: tuple[bytes, Bounded] | None = None
+        self._points: Points = {}  # where searches for a mode start
+        self._anchor: tuple[bytes, Mode] | None = None
+        self._budget: _Budget | None = None  # only during the search for the parameters
         self._last_mode: tuple[bytes, Mode] | None = None
 
     def _align(self, columns: Mapping[Label, Column]) -> Alignment:
@@ -99,58 +135,151 @@ class Problem:
     def screen(self) -> None:
         """Drop the rows that others imply, and refuse what cannot be estimated. Call it once, before `maximise`."""
         if not self.is_linear:
-            guess = np.where(np.isnan(self.space.fixed), np.nan_to_num(self.space.starts, nan=0.5), self.space.fixed)
-            self._points = first_points(self.rows, self.data, self.alignment, self.known(guess))
+            self._points = self._first_points()
         machine = self.machine(signals=self._points)
         guide = survey(machine.lowered.layout, machine.data, machine.registers, self.space)
         found = machine.engine.screen(machine.at(guide.rough))
         screening.require_admissible(found, bool(self.plan.free))
         if found.redundant:
             self._drop(screening.gaps_of(found, machine), guide.rough)
+            machine = self.machine(signals=self._points)
+            found = machine.engine.screen(machine.at(guide.rough))
         screening.require_identified(found, machine, self.dynamics.program, bool(self.plan.free))
         self.observations, self.unknowns = found.observations, found.unknowns
-        self._linear = self.machine(signals=self._points) if found.redundant else machine
-        self._guide = guide
+        self._linear, self._guide, self._screened = machine, guide, self.data.tobytes()
 
-    def _drop(self, gaps: screening.Gaps, theta: Floats) -> None:
-        whole, self.data = self.data, self.data.copy()
-        self.data[tuple(zip(*gaps, strict=True))] = np.nan
-        points = self.mode(theta).points
+    def _first_points(self) -> Points:
+        """What the linear rows show clearly comes from them, so that the rest gets the right size and sign."""
+        guess = np.where(np.isnan(self.space.fixed), np.nan_to_num(self.space.starts, nan=0.5), self.space.fixed)
+        points = first_points(self.rows, self.data, self.alignment, self.known(guess))
+        curved = [bool(curves_of([(row, np.ones(len(self.data), bool))], self.alignment)) for row in self.rows]
+        if all(curved):
+            return points
+        whole = self.machine(signals=points)
+        rough = survey(whole.lowered.layout, whole.data, whole.registers, self.space).rough
+        try:
+            means, variances = self.machine(self._point_forms(), points, np.where(curved, np.nan, self.data)).smooth(
+                rough
+            )
+        except Inadmissible:
+            return points
+        is_clear = ~np.isnan(means).any(axis=0) & (np.mean(means**2 > 4 * variances, axis=0) > 0.5)
+        given = {point: means[:, place] for place, point in enumerate(self.dynamics.points) if is_clear[place]}
+        if len(given) in (0, len(points)):
+            return points
+        return first_points(self.rows, self.data, self.alignment, self.known(guess), given)
 
-        def gaps_with(data: Floats) -> screening.Gaps:
+    def _point_forms(self) -> list[Form]:
+        variables = self.dynamics.points.values()
+        return self.plan.memo("point forms", lambda: [self.dynamics.form(atom) for atom in variables])
+
+    def _gaps_with(self, theta: Floats, points: Points) -> GapsWith:
+        def gaps_with(data: Floats) -> Gaps:
             machine = self.machine(signals=points, data=data)
             return screening.gaps_of(machine.engine.screen(machine.at(theta)), machine)
 
-        gaps = gaps if self.is_linear else gaps | gaps_with(whole)
-        screening.require_agreement(gaps, self.rows, whole, self.alignment, gaps_with)
-        for place, row in enumerate(self.rows):
-            if row.column and (dates := [self.alignment.date(row, t) for t, at in gaps if at == place]):
-                shown = listed(dates, 4).replace("'", "")
-                self.notes.append(f"'{row.name}' is left out for {shown}, where other data already imply it")
+        return gaps_with
+
+    def _drop(self, gaps: Gaps, theta: Floats) -> None:
+        dropped = to_leave_out(gaps, self.rows, self.data, self.alignment, self._gaps_with(theta, self._points))
+        self._left_out, self.data = np.where(dropped, self.data, np.nan), np.where(dropped, np.nan, self.data)
+        self._displaced = dropped.copy()
+        self._displaced[tuple(zip(*gaps, strict=True))] = False
+        self._check_agreement(theta)
+        for row, periods in zip(self.rows, dropped.T, strict=True):
+            if row.column and periods.any():
+                dates = in_words((self.alignment.date(row, period) for period in np.flatnonzero(periods)), 4)
+                self.notes.append(f"'{row.name}' is left out for {dates}, where other data or identities imply it")
+
+    def _check_agreement(self, theta: Floats) -> None:
+        """A nonlinear row's gap shows only at a mode, so without one the check waits for better parameters."""
+        whole = np.where(np.isnan(self._left_out), self.data, self._left_out)
+        mode = Mode({}, True) if self.is_linear else self.mode_given(theta, self.data, self._points, ~np.isnan(whole))
+        self._is_agreed = mode.found
+        if not mode.found:
+            return
+        self._points, known = mode.points, self.known(theta)
+
+        def magnitude(row: Row) -> Floats:
+            atoms = atoms_of(row.expression, VARIABLE)
+            means = self.machine([self.dynamics.form(atom) for atom in atoms], mode.points).smooth(theta, False)[0]
+            values = dict(zip(atoms, means.T, strict=True))
+            terms = (weight * key for key, weight in split(row.expression).items())
+            sizes = (evaluate(term, lambda atom: values[atom] if atom in values else known(atom)) for term in terms)
+            return sum((np.nan_to_num(np.abs(size), posinf=0.0) for size in sizes), np.zeros(len(whole)))
+
+        gaps_with = self._gaps_with(theta, mode.points)
+        Agreement(self.rows, whole, self.alignment, known, gaps_with, magnitude).require(gaps_with(whole))
+
+    def given(self) -> Flags:
+        """Where rows are present, or were until they proved redundant; up to the last figure that `data` has."""
+        present = ~np.isnan(self.data)
+        figures = np.flatnonzero(present[:, [row.column is not None for row in self.rows]].any(axis=1))
+        end = figures[-1] + 1 if len(figures) else 0
+        present[:end] |= ~np.isnan(self._left_out[:end])
+        return present
+
+    def as_arrived(self) -> Floats:
+        """The data for filtering: a figure that only later rows imply was news when it came."""
+        return np.where(self._displaced, self._left_out, self.data)
+
+    def _state(self, theta: Floats) -> bytes:
+        """What kept results depend on. Copies of a problem may hide some of its data."""
+        return theta.tobytes() + self.data.tobytes()
 
     def mode(self, theta: Floats) -> Mode:
-        """Where to linearise at these parameters."""
+        """Where to linearise at these parameters.
+
+        During the search each mode starts from the last. Outside it, the first one found anchors all others, so that
+        results do not depend on the order in which they are asked for.
+        """
         if self.is_linear:
             return Mode({}, True)
-        if self._last_mode is None or self._last_mode[0] != theta.tobytes():
-            mode = self.mode_given(theta, self.data, self._points)
+        state = self._state(theta)
+        for kept in (self._anchor, self._last_mode):
+            if kept is not None and kept[0] == state:
+                return kept[1]
+        mode = self.mode_given(theta, self.data, self._points)
+        self._last_mode = (state, mode)
+        if self._budget is not None:
             self._points = mode.points if mode.found else self._points
-            self._last_mode = (theta.tobytes(), mode)
-        return self._last_mode[1]
+            self._budget.spend(mode)
+        elif mode.found and self._anchor is None:
+            self._anchor, self._points = self._last_mode, mode.points
+        return mode
 
-    def mode_given(self, theta: Floats, data: Floats, start: Points) -> Mode:
+    def mode_given(
+        self, theta: Floats, data: Floats, start: Points, present: Flags | None = None, settled: float = SETTLED
+    ) -> Mode:
+        """The terms of the rows that are `present`, by default those with data, must settle."""
         points = self.dynamics.points
-        forms = self.plan.memo("point forms", lambda: [self.dynamics.form(atom) for atom in points.values()])
+        machine, tried = self.machine(self._point_forms(), start, data), [start]
 
         def smooth(at: Points) -> Points:
-            return dict(zip(points, self.machine(forms, at, data).smooth(theta, False)[0].T, strict=True))
+            if at is not start:
+                machine.move_to(at)
+            means = machine.smooth(theta, False)[0]
+            tried[:] = [at]
+            return dict(zip(points, means.T, strict=True))
 
-        curves = curves_of(zip(self.rows, ~np.isnan(data.T), strict=True), self.alignment)
-        return find_mode(curves, start, smooth, self.known(theta))
+        present = ~np.isnan(data) if present is None else present
+        curves = curves_of(zip(self.rows, present.T, strict=True), self.alignment)
+        try:
+            return find_mode(curves, start, smooth, self.known(theta), settled)
+        except Inadmissible:
+            return Mode(tried[0], False, 1)
+
+    def bounded(self, theta: Floats) -> Bounded:
+        """The mode within the bounds. Raises a DataError if they cannot be met."""
+        if self._last_bounded is None or self._last_bounded[0] != self._state(theta):
+            self._last_bounded = (self._state(theta), Bounded(self, theta))
+        return self._last_bounded[1]
 
     def linearised(self, theta: Floats) -> Machine:
         """The smallest system with all the rows: the one whose likelihood is reported."""
-        return self._linear if self.is_linear else self.machine(signals=self.mode(theta).points)
+        if self.is_linear and self.data.tobytes() == self._screened:
+            return self._linear
+        return self.machine(signals=self.mode(theta).points)
 
     def _linear_objective(self, machine: Machine, guide: Guide | None) -> Objective:
         layout = machine.lowered.layout
@@ -169,31 +298,74 @@ class Problem:
         return self._guarded(NumericalObjective(self._loglik_at_mode, self.space, self._guide, self.observations))
 
     def _loglik_at_mode(self, theta: Floats, concentrate: bool) -> Point:
-        try:
-            if not self.mode(theta).found:
-                return Point(-math.inf)
-        except Inadmissible:
+        if self._budget is not None and self._budget.is_spent:
+            raise _Exhausted
+        if not self.mode(theta).found:
             return Point(-math.inf)
         machine = self.linearised(theta)
         found = machine.engine.evaluate(machine.at(theta), self.likelihood, False, concentrate)
         return Point(found.loglik, None, found.scale if concentrate else 1.0)
 
     def maximise(self, start: Floats | None = None) -> Optimum:
-        if self.is_linear:
-            return maximise(self.objective, self.space, start)
+        optimum = maximise(self.objective, self.space, start) if self.is_linear else self._maximise_at_modes(start)
+        if start is None and self.dynamics.bounds and optimum.converged:
+            self.bounded(optimum.theta)  # so that bounds which cannot hold are refused at once
+        return optimum
+
+    def _maximise_at_modes(self, start: Floats | None) -> Optimum:
+        cold, guide = self._points, self._guide
+        self._anchor = self._last_mode = None
+        self._budget = _Budget(_ITERATIONS_EACH * (1 + len(self.plan.free)))
+        try:
+            optimum = self._search_at_modes(start)
+        finally:
+            self._budget = None
+            self.__dict__.pop("objective", None)
+        self._guide = guide
+        if not math.isfinite(optimum.loglik) or (self._anchor and not self._anchor[1].found):
+            return optimum
+        # Report the mode that a saved fit will find again, unless the search led to another.
+        warm, self._last_mode, self._anchor = self.mode(optimum.theta), None, None
+        self._points = cold
+        loglik = self._loglik_at_mode(optimum.theta, False).loglik
+        if math.isclose(loglik, optimum.loglik, rel_tol=1e-7, abs_tol=1e-6):
+            return replace(optimum, loglik=loglik)
+        self._anchor, self._points = (self._state(optimum.theta), warm), warm.points
+        return optimum if warm.found else replace(optimum, converged=False, message=NO_MODE)
+
+    def _search_at_modes(self, start: Floats | None) -> Optimum:
         # The likelihood at a fixed linearisation has an exact score and a maximum close by, so it leads the way.
         near = None
         for _ in range(_ALTERNATIONS if start is None else 1):
             theta = near.theta if near else self._guide.rough if start is None else start
-            objective = self._linear_objective(self.linearised(theta), None)
+            self.mode(theta)  # moves the points, if it is found
+            objective = self._linear_objective(self.machine(signals=self._points), None)
             near = maximise(objective, self.space, near.theta if near else start)
             if not math.isfinite(near.loglik):
                 return near
             self._guide = objective.guide
         assert near is not None
         if not self.mode(near.theta).found:
-            return replace(near, converged=False, message=NO_MODE)
-        return maximise(self.objective, self.space, near.theta)
+            self._anchor = (self._state(near.theta), Mode(self._points, False))  # where the likelihood was taken
+            return replace(near, converged=False, message=self._why_no_mode(near.theta))
+        if not self._is_agreed:
+            self._check_agreement(near.theta)
+        self.__dict__.pop("objective", None)
+        try:
+            return maximise(self.objective, self.space, near.theta)
+        except _Exhausted:
+            self._budget = None
+            loglik = self._loglik_at_mode(near.theta, False).loglik
+            return replace(
+                near, loglik=loglik if math.isfinite(loglik) else near.loglik, converged=False, message=_HARD_MODE
+            )
+
+    def _why_no_mode(self, theta: Floats) -> str:
+        if (found := out_of_reach(self.rows, self.data, self.alignment, self.known(theta))) is None:
+            return NO_MODE
+        row, period = found
+        what = f"'{row.name}' is {self.alignment.figures[row][period]:g}" if row.column else f"{row.name} holds"
+        return f"{NO_MODE}; see whether there are any values at which {what} in {self.alignment.date(row, period)}"
 
     def coefs(self, theta: Floats) -> tuple[dict[Atom, int], Floats, Floats]:
         """The estimated coefs' positions, their GLS values and their covariance."""
@@ -212,5 +384,10 @@ class Problem:
         ahead = [longer.alignment.figures[row][length:] * (1.0 if row.column is None else np.nan) for row in self.rows]
         longer.data = np.vstack([self.data, np.column_stack(ahead)])
         longer._points = {point: np.pad(values, (0, steps), "edge") for point, values in self._points.items()}
-        longer._last_mode = None
+        longer._left_out = np.pad(self._left_out, ((0, steps), (0, 0)), constant_values=np.nan)
+        longer._displaced = np.pad(self._displaced, ((0, steps), (0, 0)))
+        longer.is_extended = True
+        if not np.isnan(longer.data[length:]).all():
+            # The engine passes over a redundant identity whether it holds or not.
+            longer._check_agreement(self._guide.rough)
         return longer

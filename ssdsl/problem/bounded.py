@@ -1,0 +1,115 @@
+"""A problem's posterior mode within its bounds."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import TYPE_CHECKING
+
+import numpy as np
+from sympy import Expr
+
+from ssdsl.compiler.forms import Form, split
+from ssdsl.compiler.numeric import evaluate
+from ssdsl.compiler.symbols import ONE
+from ssdsl.errors import DataError
+from ssdsl.problem.bounds import Holding, Infeasible, hold_within
+from ssdsl.problem.machine import Machine
+from ssdsl.problem.modes import NO_MODE, Points, curves_of, find_mode
+from ssdsl.runtime.layout import Floats
+
+if TYPE_CHECKING:
+    from ssdsl.problem.problem import Problem
+
+# Against a series' size: how far beyond a bound, and how far within it, rounding may leave a value that is on it.
+_BEYOND, _WITHIN = 1e-7, 1e-13
+
+
+class Bounded:
+    def __init__(self, problem: Problem, theta: Floats) -> None:
+        self._problem, self._theta, self._known = problem, theta.copy(), problem.known(theta.copy())
+        dynamics = problem.dynamics
+        self._rows = tuple(row for row in dynamics.bounds if problem.plan.is_estimable(row.form))
+        self._applies = ~np.isnan(problem.alignment.data(self._rows))
+        self._points = problem.mode(theta).points
+        variables = dynamics.points | dynamics.bound_points
+        if not variables:
+            self._holding = self._hold({})
+            return
+        forms = [dynamics.form(atom) for atom in variables.values()]
+
+        def smooth(points: Points) -> Points:
+            self._points, self._holding = points, self._hold(points)
+            return dict(zip(variables, self.means(forms, {})[0].T, strict=True))
+
+        free = problem.machine(forms, self._points).smooth(theta, False)[0]
+        start = dict(zip(variables, np.nan_to_num(free.T, nan=0.5), strict=True)) | self._points
+        present = [*~np.isnan(problem.data.T), *self._applies.T]
+        curves = curves_of(zip(problem.rows + self._rows, present, strict=True), problem.alignment)
+        if not find_mode(curves, start, smooth, self._known).found:
+            span = dynamics.bounds[0].span
+            raise DataError(f"within the bounds, {NO_MODE}", span, "check that the data can meet them")
+
+    def means(self, forms: Sequence[Form], signals: Points) -> tuple[Floats, Floats]:
+        return self._machine(forms, self._points | signals, self._holding).smooth(self._theta, False)
+
+    def _machine(self, forms: Sequence[Form], signals: Points, holding: Holding) -> Machine:
+        softness = {row.softness: column for row, column in zip(self._rows, holding.variances.T, strict=True)}
+        data = np.hstack([self._problem.data, holding.targets])
+        return self._problem.machine(forms, signals | softness, data, self._rows)
+
+    def _hold(self, points: Points) -> Holding:
+        if not self._rows:
+            return Holding.none(self._applies.shape)
+        forms = [row.form for row in self._rows]
+        free, variance = self._problem.machine(forms, points).smooth(self._theta)
+        edges = [np.abs(self._known_term(row.expression)) for row in self._rows]
+        sizes = np.nan_to_num(np.abs(free) + np.sqrt(variance)).max(axis=0) + np.column_stack(edges)
+        # A member that identities hold at 0 has no size but rounding's, so it borrows from its statement's others.
+        for span in {row.span for row in self._rows}:
+            own = [row.span == span for row in self._rows]
+            sizes[:, own] = np.maximum(sizes[:, own], 1e-4 * sizes[:, own].max())
+
+        def smooth(holding: Holding) -> Floats:
+            return self._machine(forms, points, holding).smooth(self._theta, False)[0]
+
+        try:
+            return hold_within(free, variance, self._applies, smooth, sizes)
+        except Infeasible as failure:
+            row = self._rows[failure.bound]
+            date = self._problem.alignment.date(row, failure.period)
+            raise DataError(
+                f"{row.name} cannot hold in {date}: with the data, the identities and the other bounds, "
+                f"it is missed by {failure.shortfall:.3g}",
+                row.span,
+                "correct the data, or loosen the bound",
+            ) from None
+
+    def _known_term(self, expression: Expr) -> Floats:
+        term = split(expression).get(ONE)
+        return np.zeros(len(self._applies)) + (0.0 if term is None else evaluate(term, self._known))
+
+    def snapping(self, expression: Expr, values: Floats) -> Callable[[Floats], Floats] | None:
+        """What puts values that are on a bound exactly on it: nobody wants to publish -1e-15."""
+        own = split(expression)
+        keys, edges = own.keys() - {ONE}, []
+        for row, applies in zip(self._rows, self._applies.T, strict=True):
+            form = split(row.expression)
+            if not keys or form.keys() - {ONE} != keys:
+                continue
+            with np.errstate(all="ignore"):
+                slope, *others = (evaluate(form[key] / own[key], self._known) for key in keys)
+                if all(np.allclose(other, slope, rtol=1e-12, atol=0.0) for other in others):
+                    edge = self._known_term(expression) - self._known_term(row.expression) / slope + 0.0
+                    edges.append((np.where(applies & np.isfinite(edge), edge, np.nan), np.sign(slope)))
+        size = np.nan_to_num(np.abs(values), posinf=0.0).max()
+        return partial(_snapped, edges=edges, size=size) if edges else None
+
+
+def _snapped(values: Floats, edges: list[tuple[Floats, Floats]], size: float) -> Floats:
+    for edge, side in edges:
+        within = side * (values - edge)
+        # The mode meets the bound, so a series that is nothing but rounding may be beyond it by its whole size.
+        reach = _BEYOND * (size + np.abs(edge)) if size > _WITHIN else np.inf
+        values = np.where((within >= -reach) & (within <= _WITHIN * size), edge, values)
+    return values
