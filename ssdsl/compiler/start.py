@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -11,6 +12,7 @@ import numpy as np
 import sympy
 from sympy import Expr
 from sympy.polys.matrices import DomainMatrix
+from sympy.polys.matrices.exceptions import DMNonInvertibleMatrixError
 from sympy.utilities.iterables import connected_components
 
 from ssdsl.compiler.lowering import by_power_of_time
@@ -53,8 +55,10 @@ def derive_start(system: System, pivots: Sequence[int], known: Mapping[Atom, Exp
     for number, block in enumerate(sorted(sorted(block) for block in blocks)):
         rest = [state for state in block if state not in pivots]
         unit = [state for state in block if state in pivots]
-        if rest and not (number < _MOST_BLOCKS and _Block(unit, rest, system, *parts).solve(start)):
-            start.numeric += rest
+        with contextlib.suppress(DMNonInvertibleMatrixError):  # a root that only the data put on the circle
+            if not rest or (number < _MOST_BLOCKS and _Block(unit, rest, system, *parts).solve(start)):
+                continue
+        start.numeric += rest
     return start
 
 

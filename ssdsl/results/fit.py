@@ -175,7 +175,7 @@ class Fit:
 
     def apply(self, *data: object) -> Fit:
         """This fit's estimates on other data, such as a new vintage."""
-        from ssdsl.results.storage import apply
+        from ssdsl.results.applying import apply
 
         return apply(self, data)
 

@@ -1,4 +1,4 @@
-"""Fits as versioned JSON, and their estimates on other data. docs/saving.md describes the format."""
+"""Fits as versioned JSON. docs/saving.md describes the format."""
 
 from __future__ import annotations
 
@@ -7,8 +7,7 @@ import json
 import math
 import os
 import warnings
-from collections.abc import Callable, Sequence
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -17,20 +16,18 @@ from ssdsl import __version__
 from ssdsl.compiler.symbols import Label
 from ssdsl.data.calendar import FREQUENCIES, UNDATED, Calendar
 from ssdsl.data.column import Column
-from ssdsl.errors import DataError, FitWarning, UserError, listed
+from ssdsl.errors import DataError, FitWarning, UserError
 from ssdsl.estimate.search import Optimum
 from ssdsl.language.parser import parse_text
 from ssdsl.model import Model
 from ssdsl.output import write_text
 from ssdsl.problem.extract import Extract
-from ssdsl.problem.route import Route
+from ssdsl.results.applying import carry, parameter_vector, uncertainty_data
 from ssdsl.results.fit import Fit
-from ssdsl.runtime.layout import Floats
 
 FORMAT = "ssdsl fit"
 VERSION = 1
 _SAME_LIKELIHOOD = 1e-6
-_APPLIED = "the parameters were estimated on other data; the coefs and starts are estimated on these"
 
 
 def save(fit: Fit, path: str | os.PathLike[str]) -> None:
@@ -70,16 +67,12 @@ def fit_content(fit: Fit) -> dict[str, Any]:
         },
     }
     if fit._carried is not None:
-        content["carried"] = _carried_data(fit)
+        content["carried"] = uncertainty_data(fit)
     return content
 
 
 def _number(value: float) -> float | None:
     return float(value) if math.isfinite(value) else None
-
-
-def _floats(values: Sequence[Any]) -> Floats:
-    return np.array(values, dtype=float)
 
 
 def _column_data(label: Label, column: Column) -> dict[str, Any]:
@@ -92,16 +85,6 @@ def _column_data(label: Label, column: Column) -> dict[str, Any]:
             key: value if key == "frequency" else int(value) for key, value in asdict(column.calendar).items()
         },
         "values": np.where(np.isnan(column.values), None, column.values).tolist(),  # type: ignore[call-overload]
-    }
-
-
-def _carried_data(fit: Fit) -> dict[str, Any]:
-    names, free = fit._problem.space.names, np.flatnonzero(np.isnan(fit._problem.space.fixed))
-    covariance = fit._uncertainty.covariance[np.ix_(free, free)]
-    return {
-        "names": [names[place] for place in free],
-        "covariance": [list(map(_number, row)) for row in covariance],
-        "unidentified": [[names[place] for place in group] for group in fit._uncertainty.unidentified],
     }
 
 
@@ -153,7 +136,7 @@ def restored(content: dict[str, Any]) -> Fit:
     fix = {name: float(value) for name, value in content["fix"].items()}
     problem = model._problem(Extract(members, columns, tuple(content["notes"])), fix, content["likelihood"])
     search, place = content["search"], {name: k for k, name in enumerate(problem.space.names)}
-    theta = _vector(problem, content["params"].__getitem__)
+    theta = parameter_vector(problem, content["params"].__getitem__)
     optimum = Optimum(
         theta,
         math.inf if search["loglik"] is None else search["loglik"],
@@ -170,56 +153,13 @@ def restored(content: dict[str, Any]) -> Fit:
             warnings.warn(f"{message}; fit the model again", FitWarning, stacklevel=3)
     fit = Fit(model, problem, optimum, fix)
     if search["applied"]:
-        carried = content["carried"]
-        _carry(fit, carried["names"], _floats(carried["covariance"]), carried["unidentified"])
+        carry(fit, content["carried"])
     return fit
 
 
 def _column(stored: dict[str, Any]) -> Column:
-    calendar, values = Calendar(**stored["calendar"]), _floats(stored["values"])
+    calendar, values = Calendar(**stored["calendar"]), np.array(stored["values"], dtype=float)
     if values.shape != (calendar.length,) or calendar.frequency not in (*FREQUENCIES, UNDATED):
         raise ValueError(f"the column {stored['label']} does not fit its calendar")
     values.setflags(write=False)
     return Column(stored["label"], stored["origin"], calendar, values)
-
-
-def _vector(problem: Route, value_of: Callable[[str], float]) -> Floats:
-    theta = problem.space.fixed.copy()
-    for place in np.flatnonzero(np.isnan(theta)):
-        theta[place] = value_of(problem.space.names[place])
-    return theta
-
-
-def _carry(fit: Fit, names: Sequence[str], covariance: Floats, unidentified: Sequence[Sequence[str]]) -> None:
-    """Give a fit the uncertainty that its parameters had where they were estimated."""
-    from ssdsl.estimate.information import Uncertainty
-
-    place = {name: k for k, name in enumerate(fit._problem.space.names)}
-    kept = [k for k, name in enumerate(names) if name in place]
-    whole, positions = np.zeros((len(place), len(place))), [place[names[k]] for k in kept]
-    whole[np.ix_(positions, positions)] = covariance.reshape(len(names), len(names))[np.ix_(kept, kept)]
-    groups = tuple(tuple(place[name] for name in group if name in place) for group in unidentified)
-    fit._carried = Uncertainty(whole, groups)
-    fit._problem.notes.append(_APPLIED)
-
-
-def apply(fit: Fit, data: Sequence[object]) -> Fit:
-    problem = fit.model._problem(data, fit._fix, fit.likelihood)
-    known = fit.params.dropna()
-    free = [name for name, value in zip(problem.space.names, problem.space.fixed, strict=True) if math.isnan(value)]
-    if new := [name for name in free if name not in known]:
-        raise DataError(f"the fit has no estimate of {listed(new)}, which these data need", remedy="fit the model anew")
-    theta = _vector(problem, known.__getitem__)
-    loglik = problem.objective.evaluate(theta).loglik
-    if not math.isfinite(loglik):
-        raise DataError(
-            "the likelihood of these data is not defined at the fit's estimates", remedy="fit the model anew"
-        )
-    on_bound = tuple(problem.space.names.index(name) for name in fit.on_bound if name in free)
-    optimum = replace(fit._optimum, theta=theta, loglik=loglik, on_bound=on_bound, local_maxima=(), evaluations=1)
-    applied = Fit(fit.model, problem, optimum, fit._fix)
-    carried = _carried_data(fit)
-    _carry(applied, carried["names"], _floats(carried["covariance"]), carried["unidentified"])
-    for warning in applied._warnings:
-        warnings.warn(warning, FitWarning, stacklevel=3)
-    return applied

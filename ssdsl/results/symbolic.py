@@ -15,7 +15,7 @@ from ssdsl.compiler.printing import text
 from ssdsl.compiler.roots import diffuse_states
 from ssdsl.compiler.start import SymbolicStart, derive_start
 from ssdsl.compiler.states import Matrix, System
-from ssdsl.compiler.symbols import Atom, Label, Param, Series, Total, shifted
+from ssdsl.compiler.symbols import Atom, Label, Param, Series, Time, Total, shifted
 from ssdsl.compiler.values import exact
 
 if TYPE_CHECKING:
@@ -73,6 +73,7 @@ class NamedSystem:
             return self.found_pivots
         compiled = self.plan.compiled
         known: dict[Atom, float] = {Param(label): value for label, value in self.held.items()}
+        known |= {atom: 1.0 for atom in self.plan.root_atoms(self.system) if isinstance(atom, Time)}
         return tuple(diffuse_states(self.system, known, compiled.groups, compiled.program.series))
 
     def state(self, position: int) -> Expr:

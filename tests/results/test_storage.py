@@ -111,3 +111,12 @@ def test_models_fits_and_errors_cross_between_processes():
     with pytest.raises(ssdsl.ModelError) as caught:
         ssdsl.parse("observe y = levl()")
     assert str(pickle.loads(pickle.dumps(caught.value))) == str(caught.value)
+
+
+def test_apply_to_a_panel_with_a_variance_for_each_of_many_units(tmp_path):
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame(rng.normal(size=(31, 1)).cumsum(axis=0) + rng.normal(size=(31, 520))).add_prefix("y_")
+    old = ssdsl.parse("index i\nmu = level()\nobserve y[i] = mu + noise()").fit(table.iloc[:30])
+    old.apply(table).save(tmp_path / "fit.json")
+    new = ssdsl.load_fit(tmp_path / "fit.json")
+    assert new.std_errors.equals(old.std_errors) and len(new.smoothed.value) == 31
