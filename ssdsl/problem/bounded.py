@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from ssdsl.problem.problem import Problem
 
 # Against a series' size: how far beyond a bound, and how far within it, rounding may leave a value that is on it.
-_BEYOND, _WITHIN = 1e-7, 1e-13
+_BEYOND, _WITHIN = 1e-7, 1e-12
 
 
 class Bounded:
@@ -74,7 +74,7 @@ class Bounded:
             return self._machine(forms, points, holding).smooth(self._theta, False)[0]
 
         try:
-            return hold_within(free, variance, self._applies, smooth, sizes)
+            holding = hold_within(free, variance, self._applies, smooth, sizes)
         except Infeasible as failure:
             row = self._rows[failure.bound]
             date = self._problem.alignment.date(row, failure.period)
@@ -84,6 +84,10 @@ class Bounded:
                 row.span,
                 "correct the data, or loosen the bound",
             ) from None
+        if holding is None:
+            remedy = "loosen them, or look for variances that are close to 0"
+            raise DataError("the search for the mode within the bounds did not settle", self._rows[0].span, remedy)
+        return holding
 
     def _known_term(self, expression: Expr) -> Floats:
         term = split(expression).get(ONE)

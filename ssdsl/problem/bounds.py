@@ -1,24 +1,27 @@
 """The posterior mode under bounds on series, by an interior point method whose Newton steps are smoothing passes.
 
 A bound g >= 0 with slack s and multiplier m enters a step as an observation of g with variance s/m. The cost is
-therefore linear in the number of periods, and every step meets all totals and identities.
+therefore linear in the number of periods, and every step meets all totals and identities. Once the bounds that bind
+stand out, the method of multipliers confirms them, and they are observed exactly.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
+from ssdsl.runtime.engine import Inadmissible
 from ssdsl.runtime.layout import Flags, Floats
 
 _MOST_STEPS = 200
-_MET = 1e-10  # a violation, against the size of the bounded expression
-_CENTRED = 1e-9  # the mean of slack times multiplier at which the binding bounds can be told
+_MET = 1e-11  # a violation, against the size of the bounded expression
+_AGREES = 1e-7  # the same, for a solution that rounding keeps from being exact
+_CENTRED = (1e-9, 1e-12, 1e-15)  # slack times multiplier, against its start, at which to look for the binding bounds
 _TO_THE_EDGE = 0.995
-_MOST_CORRECTIONS = 20
-_AGREES = 1e-2  # in standard errors, between the exact solution and the interior one that suggested it
+_FIRMNESS = 1e-9  # the variance with which a binding bound is held, against its own
+_MOST_CORRECTIONS = 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,57 +42,89 @@ class Infeasible(Exception):
 
 
 def hold_within(
-    free: Floats,
-    variance: Floats,
-    applies: Flags,
-    smooth: Callable[[Holding], Floats],
-    sizes: Floats,
-) -> Holding:
-    """`free` and `variance` are the bounds' moments without bounds; `smooth` gives their means with a holding."""
-    tolerance = _MET * sizes * np.ones_like(free)
+    free: Floats, variance: Floats, applies: Flags, smooth: Callable[[Holding], Floats], sizes: Floats
+) -> Holding | None:
+    """`free` and `variance` are the bounds' moments without bounds; `smooth` gives their means with a holding.
+
+    None if the search fails although the bounds can be met.
+    """
     applies = applies & ~np.isnan(free)
-    movable = applies & (np.sqrt(variance) > tolerance)
-    _require_met(free, applies & ~movable, tolerance)
-    nothing = Holding(np.full(free.shape, np.nan), np.zeros(free.shape))
-    if not (free < -tolerance)[movable].any():
-        return nothing
+    movable = applies & (np.sqrt(variance) > 1e-3 * _MET * sizes)
+    _require_met(free, applies & ~movable, 100 * _MET * sizes)
+    if not (free < -_MET * sizes)[movable].any():
+        return Holding.none(free.shape)
+    search = _Search(movable, variance[movable], sizes[movable], smooth)
+    for slack, multiplier in search.central_path(free[movable]):
+        if found := search.confirmed(slack < multiplier * search.variance, multiplier):
+            return found
+    _require_met(search.reached, movable, 100 * _MET * sizes)
+    return search.centred
 
-    def holding(targets: Floats | float, variances: Floats | float, where: Flags) -> Holding:
-        result = Holding(nothing.targets.copy(), nothing.variances.copy())
-        result.targets[where], result.variances[where] = targets, variances
-        return result
 
-    spread = np.sqrt(variance[movable])
-    worst = max(1.0, float(np.max(-free[movable] / spread)))
-    slack = np.maximum(free[movable], 0.0) + worst * spread
-    multiplier = worst**2 / slack
-    unmet, centring = 1.0, 0.3
-    for _ in range(_MOST_STEPS):
-        mean_product = float(np.mean(slack * multiplier))
-        variances, targets = slack / multiplier, slack + centring * mean_product / multiplier
-        soft = holding(targets, variances, movable)
-        reached = smooth(soft)
-        slack_step = reached[movable] - slack
-        multiplier_step = (targets - reached[movable]) / variances - multiplier
-        length = min(_room(slack, slack_step), _room(multiplier, multiplier_step))
-        slack, multiplier = slack + length * slack_step, multiplier + length * multiplier_step
-        unmet *= 1 - length
-        centring = 0.05 if length > 0.9 else 0.2 if length > 0.5 else 0.6
-        if (mean_product < _CENTRED and unmet < _CENTRED) or not length > 1e-10:
-            break
-    binding = np.zeros(free.shape, dtype=bool)
-    binding[movable] = slack < multiplier * spread**2
-    for _ in range(_MOST_CORRECTIONS):
-        exact = holding(0.0, 0.0, binding)
-        means = smooth(exact)
-        violated = movable & (means < -tolerance)
-        if not violated.any() and (np.abs(means - reached)[movable] <= _AGREES * spread).all():
-            return exact
-        if not (violated & ~binding).any():
-            break
-        binding |= violated
-    _require_met(reached, movable, np.maximum(tolerance, 1e-7 * np.sqrt(variance)))
-    return soft
+class _Search:
+    """Its vectors run over the bounds and periods that are `movable`."""
+
+    def __init__(self, movable: Flags, variance: Floats, sizes: Floats, smooth: Callable[[Holding], Floats]) -> None:
+        self._movable, self.variance, self._sizes, self._smooth = movable, variance, sizes, smooth
+        self.reached = np.zeros(movable.shape)  # by the last interior step
+        self.centred: Holding | None = None  # that step, if it came close enough to the mode
+
+    def _holding(self, targets: Floats, variances: Floats) -> Holding:
+        holding = Holding.none(self._movable.shape)
+        holding.targets[self._movable], holding.variances[self._movable] = targets, variances
+        return holding
+
+    def central_path(self, free: Floats) -> Iterator[tuple[Floats, Floats]]:
+        """The slacks and multipliers at ever closer approaches to the mode."""
+        spread = np.sqrt(self.variance)
+        worst = float(np.max(-free / spread))
+        slack = np.maximum(free, 0.0) + worst * spread
+        multiplier = worst**2 / slack
+        unmet, centring, goals = 1.0, 0.3, list(_CENTRED)
+        for _ in range(_MOST_STEPS):
+            mean_product = float(np.mean(slack * multiplier))
+            variances, targets = slack / multiplier, slack + centring * mean_product / multiplier
+            soft = self._holding(targets, variances)
+            try:
+                self.reached = self._smooth(soft)
+            except Inadmissible:  # the variances have fallen below the filter's rounding
+                return
+            slack_step = self.reached[self._movable] - slack
+            multiplier_step = (targets - self.reached[self._movable]) / variances - multiplier
+            length = min(_room(slack, slack_step), _room(multiplier, multiplier_step))
+            slack, multiplier = slack + length * slack_step, multiplier + length * multiplier_step
+            unmet *= 1 - length
+            centring = 0.05 if length > 0.9 else 0.2 if length > 0.5 else 0.6
+            is_stuck = not length > 1e-10
+            if max(mean_product / worst**2, unmet**2) < goals[0] or is_stuck:
+                self.centred = soft if mean_product / worst**2 < _CENTRED[1] else self.centred
+                yield slack, multiplier
+                del goals[0]
+                if is_stuck or not goals:
+                    return
+
+    def confirmed(self, binding: Flags, multiplier: Floats) -> Holding | None:
+        """Correct a guess at the binding bounds until none of them pulls and no other is broken."""
+        firm, met = _FIRMNESS * self.variance, _MET * self._sizes
+        for _ in range(_MOST_CORRECTIONS):
+            multiplier = np.where(binding, multiplier, 0.0)
+            soft = self._holding(np.where(binding, multiplier * firm, np.nan), firm)
+            try:
+                means = self._smooth(soft)[self._movable]
+            except Inadmissible:
+                return None
+            multiplier = np.where(binding, multiplier - means / firm, 0.0)
+            # A pull that is only rounding does not count, lest a bound that barely touches come and go for ever.
+            corrected = np.where(binding, multiplier * firm > -1e-5 * met, means < -met)
+            if (corrected == binding).all():
+                exact = self._holding(np.where(binding | (np.abs(means) <= met), 0.0, np.nan), 0.0 * firm)
+                exact_means = self._smooth(exact)[self._movable]
+                if (exact_means >= -met).all() and (np.abs(exact_means - means) <= _AGREES * self._sizes).all():
+                    return exact
+                if (np.abs(means) <= met)[binding].all():
+                    return soft
+            binding = corrected
+        return None
 
 
 def _room(values: Floats, steps: Floats) -> float:

@@ -29,6 +29,7 @@ _SETTLED_IN_NOISE = 1e-7  # enough when rounding stops further progress: rows ar
 _AT_REST = 1e-4  # the relative step of a variable; a term may level off while its variable runs away
 _NEGLIGIBLE = 1e-13  # so that a variable which is 0 but for rounding can be at rest
 _BEND = 0.5  # how far a term may leave its tangent in one step, against the tangent's own change
+_SHORTEST, _LONGEST = 0.02, 1.5  # of a step, against the full one
 _HALVINGS = 18
 _TRUSTING_HALVINGS = 4  # at a point of zero slope every step bends, so after these it need only be defined
 _GRID = np.sinh(np.linspace(-70, 70, 141)) * 1e-12
@@ -107,7 +108,9 @@ def find_mode(
             best = min(best, distance)
             if previous is not None and (turn := residual - previous).any():
                 # Aitken's rule: shortens steps that swing to and fro, and lengthens those that creep.
-                relaxation = min(max(-relaxation * (previous @ turn) / (turn @ turn), 0.02), 1.5)
+                # A negative length would lead back to a saddle point that the steps are leaving.
+                length = -relaxation * (previous @ turn) / (turn @ turn)
+                relaxation = min(max(length, _SHORTEST), _LONGEST) if length > 0 else _LONGEST
             points, is_shortened = _stepped(tangents, points, steps, relaxation, known)
             previous, relaxation = (None, min(1.0, 2 * relaxation)) if is_shortened else (residual, relaxation)
     return Mode(points, False, iteration)
