@@ -60,6 +60,8 @@ def chart_grid(charts: Sequence[Chart], calendar: Calendar, columns: int) -> str
         draw = partial(drawing.draw_chart, chart=chart, calendar=calendar, ticks=12 if columns == 1 else 7)
         svg, drawn = _svg(draw, columns, chart.title)
         words = legend_of(chart, drawn) if chart.figures else {}
+        if columns > 1:
+            words.pop("band", None)  # room is short, and a note explains the bands
         if chart.line is not None and np.isnan(chart.line.value).all():
             words = {"line": "the data cannot determine it"}
         keys = "".join(f'<span class="key {kind}">{text(label)}</span>' for kind, label in words.items())
