@@ -39,12 +39,27 @@ def replacements(
             if (refit := (variance, round(rest.loglik, 3))) not in offered:
                 offered.add(refit)
                 yield from _Part(surface, rest.theta, variance, own).starts()
+    yield from _cancelling_roots(surface, theta)
     for scalar in surface.region.shapes:
         if scalar.position in waves:
             count = surface.guide.waves[scalar.position]
             line = np.tile(theta, (count, 1))
             line[:, scalar.position] = [_at_angle(scalar, angle) for angle in _angles(count)]
             yield from (point for point, _ in peaks([surface.screen(point) for point in line])[:3])
+
+
+def _cancelling_roots(surface: Surface, theta: Floats) -> Iterator[Floats]:
+    """An ARMA has a maximum wherever a pair of its AR roots beside a pair of MA roots fits a narrow peak or trough."""
+    polynomials = surface.region.polynomials
+    if sorted(polynomial.sign for polynomial in polynomials) != [-1, 1]:
+        return
+    angles = _angles(min(max(surface.objective.observations // 2, 10), _FINEST))
+    for moduli in ((0.9, 0.999), (0.999, 0.9), (0.96, 0.85), (0.85, 0.96)):
+        line = np.tile(theta, (len(angles), 1))
+        for (positions, sign), modulus in zip(sorted(polynomials, key=lambda p: p.sign), moduli, strict=True):
+            line[:, positions] = 0.0
+            line[:, positions[0]], line[:, positions[1]] = sign * 2 * modulus * np.cos(angles), -sign * modulus**2
+        yield from (point for point, _ in peaks([surface.screen(point) for point in line])[:2])
 
 
 def _own_shapes(surface: Surface, variance: int, shapes: list[int]) -> list[int]:
@@ -81,6 +96,8 @@ class _Part:
     def starts(self) -> Iterator[Floats]:
         periods = min(max(self._surface.objective.observations, 10), _FINEST)
         edge = 0.3 / periods  # a root this near the circle gives a peak one frequency wide
+        if not self._waves:
+            yield self._surface.screen(self._in_place_of_a_walk(edge))[0]
         if self._waves or self._lags:
             for gap, taken in ((0.3, 1), (0.06, 2), (edge, 5)):
                 angles = _angles(min(int(4 / gap), 2 * periods))
@@ -92,6 +109,15 @@ class _Part:
                 yield from self._best([self._point(a, 0.0, size * math.sin(a)) for a in _angles(10)], 2)
             for angle in (math.sqrt(edge), math.pi - math.sqrt(edge)):
                 yield from self._best([self._point(angle, 0.0, edge * size / periods) for size in (1, 10, 100)], 1)
+
+    def _in_place_of_a_walk(self, gap: float) -> Floats:
+        """With one real root near 1, and most of the variance."""
+        theta = self._point(2 * math.sqrt(gap), 0.0, 1.0)
+        for positions in self._lags:
+            theta[positions[:2]] = 1 - gap, 0.0
+        theta[self._surface.region.variances] *= 0.1
+        theta[self._variance] = self._unit
+        return theta
 
     def _best(self, line: list[Floats], count: int) -> list[Floats]:
         return [point for point, _ in peaks([self._surface.screen(point) for point in line])[:count]]
