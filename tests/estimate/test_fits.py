@@ -19,7 +19,7 @@ NILE = pd.read_csv(DATA / "nile.csv").flow.to_numpy(float)
 US = pd.read_csv(DATA / "us_quarterly.csv")
 LEVEL = "observe y = level() + noise()"
 PAIR = "index i = 1..2\nobserve y[i] = level(var = full) + noise(var = full)"
-# Durbin and Koopman (2012), section 2.10.3, to their printed digits.
+# The well-known estimates for the Nile, to five digits.
 NILE_LEVEL, NILE_NOISE = 1469.1, 15099
 
 
