@@ -13,6 +13,7 @@ from ssdsl.errors import DataError, FitWarning, ModelError, UserError
 if TYPE_CHECKING:
     from ssdsl import build
     from ssdsl.analysis.comparison import compare
+    from ssdsl.conversion import conversion_matrix
     from ssdsl.data.options import read
     from ssdsl.language.magic import load_ipython_extension
     from ssdsl.loading import load, parse
@@ -32,6 +33,7 @@ __all__ = [
     "UserError",
     "build",
     "compare",
+    "conversion_matrix",
     "load",
     "load_fit",
     "load_ipython_extension",
@@ -45,6 +47,7 @@ _HOMES = {
     "Fit": "results.fit",
     "Model": "model",
     "compare": "analysis.comparison",
+    "conversion_matrix": "conversion",
     "load": "loading",
     "load_fit": "results.storage",
     "load_ipython_extension": "language.magic",

@@ -12,7 +12,7 @@ from ssdsl.analysis.refitting import theta_from
 from ssdsl.compiler.covariance import Members
 from ssdsl.compiler.preview import listed_members
 from ssdsl.problem.general import General
-from ssdsl.problem.holding import label_of
+from ssdsl.problem.holding import applying
 from ssdsl.runtime.layout import Floats
 
 if TYPE_CHECKING:
@@ -41,7 +41,7 @@ def excerpt(fit: Fit, including: Members = ()) -> tuple[General, Floats]:
     members = route.extract.members | {name: tuple(few) for name, own in indexes.items() if own == units}
     compiled = fit.model._compiled(members, fit._fix)
     columns = {label: route.extract.columns[label] for label in compiled.program.columns}
-    fix = {name: value for name, value in fit._fix.items() if label_of(name, compiled.names)}
+    fix = applying(fit._fix, compiled)
     problem = General(compiled, replace(route.extract, members=members, columns=columns), fix, "marginal")
     problem.screen()
     return problem, np.nan_to_num(theta_from(problem, fit.params.to_dict()))

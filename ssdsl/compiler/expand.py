@@ -88,8 +88,18 @@ def _equation(statement: syntax.Equation, place: Place) -> None:
     if call := scope.outline.naming.get(id(statement)):
         expressions.expand_call(call, place, expressions.named_members(statement, place))
         return
-    left, right = scalar(statement.left, place), scalar(statement.right, place)
+    left, right = _left_side(statement, place), scalar(statement.right, place)
     scope.expansion.program.equations.append(Equation(left, right, scope.span(statement)))
+
+
+def _left_side(statement: syntax.Equation, place: Place) -> Expr:
+    """A formula is a series only here, where it is defined."""
+    left = statement.left
+    name, items = (left.target, left.items) if isinstance(left, syntax.Subscript) else (left, ())
+    if isinstance(name, syntax.Name) and place.scope.outline.formulas.get(name.name) is statement:
+        members = references.subscripts(name, items, place)[0]
+        return references.series(place.scope.label(name.name, members), left, place)
+    return scalar(left, place)
 
 
 def _observe(statement: syntax.Observe, place: Place) -> None:

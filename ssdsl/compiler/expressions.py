@@ -19,7 +19,7 @@ from ssdsl.compiler.lags import LAG_OPERATOR, lagged
 from ssdsl.compiler.outline import Declaring, loose_names, walk
 from ssdsl.compiler.program import Aggregate, Binding, IndexSet
 from ssdsl.compiler.scope import Instance, Place, Scope
-from ssdsl.compiler.symbols import ONE, TIME, ZERO, Event, Label, Series, Time, Total
+from ssdsl.compiler.symbols import ONE, TIME, ZERO, Event, Label, Time, Total
 from ssdsl.compiler.values import Value
 from ssdsl.errors import ModelError, closest, listed
 from ssdsl.language import syntax
@@ -63,9 +63,12 @@ def combinations(place: Place, indexes: Mapping[str, tuple[tuple[str, str], Inde
 
 def statement_places(statement: syntax.Statement, scope: Scope) -> Iterator[Place]:
     """A statement holds for every member of the indexes that it leaves free."""
-    place = Place(scope)
-    free = [name for name in loose_names(statement) if name in scope.holder(name).outline.indexes]
-    return combinations(place, {name: references.index(name, scope) for name in free if not place.binding(name)})
+    return combinations(Place(scope), free_indexes(statement, scope))
+
+
+def free_indexes(statement: syntax.Statement, scope: Scope) -> dict[str, tuple[tuple[str, str], IndexSet]]:
+    names = [name for name in loose_names(statement) if name in scope.holder(name).outline.indexes]
+    return {name: references.index(name, scope) for name in names if not Place(scope).binding(name)}
 
 
 def named_members(equation: syntax.Equation, place: Place) -> Members:
@@ -120,8 +123,7 @@ def expand_call(call: syntax.Call, place: Place, members: Members) -> Expr:
         place.scope.expansion.calls += 1
         limits.check(place.scope.expansion.calls, limits.CALLS, "the number of calls of components")
         place.scope.expansion.pending.append(made)
-    place.scope.expansion.program.series.setdefault(made.series, place.scope.span(call))
-    return Series(made.series)
+    return references.series(made.series, call, place)
 
 
 def _builtin(node: syntax.Builtin, place: Place) -> Value:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Container, Iterator, Sequence
 
 from ssdsl.errors import Mistake
@@ -60,6 +61,7 @@ class Outline:
         self._collect_declarations()
         self._collect_assigned()
         self._name_calls(components)
+        self.formulas = self._formulas()
         self.local = {*self.arguments, *self.declared, *self.indexes, *self.assigned, *self.call_names.values()}
 
     def declares(self, name: str) -> bool:
@@ -107,6 +109,35 @@ class Outline:
                 else:
                     self.naming[id(statement)] = node
                 self.call_names[id(node)] = name
+
+    def _formulas(self) -> dict[str, syntax.Equation]:
+        """The equations `z = ...` that may hold nothing random, such as a function of inputs, in terms of no other."""
+        sides = [s.left for s in self.statements if isinstance(s, syntax.Equation | syntax.Observe)]
+        counts = Counter(name for side in sides for name in _value_names(side))
+        waiting: dict[str, syntax.Equation] = {}
+        for statement in self.statements:
+            if isinstance(statement, syntax.Equation) and (name := self._plain_left(statement)) and counts[name] == 1:
+                waiting[name] = statement
+        random = {name for name, (by, _) in self.declared.items() if isinstance(by, syntax.Shock | syntax.Coef)}
+        needs = {
+            name: {other for other in _value_names(equation.right) if other in random or other in self.assigned}
+            for name, equation in waiting.items()
+            if not any(id(node) in self.call_names for node in walk(equation.right))
+        }
+        found: dict[str, syntax.Equation] = {}
+        while ready := [name for name, others in needs.items() if others <= found.keys()]:
+            found |= {name: waiting[name] for name in ready}
+            needs = {name: others for name, others in needs.items() if name not in found}
+        return found
+
+    def _plain_left(self, equation: syntax.Equation) -> str | None:
+        """The name in `z = ...` or `z[i, j] = ...`."""
+        left, items = equation.left, []
+        if isinstance(left, syntax.Subscript):
+            left, items = left.target, [item for item in left.items if item != syntax.Builtin("t")]
+        if not all(isinstance(item, syntax.Name) for item in items) or len(set(items)) < len(items):
+            return None
+        return left.name if isinstance(left, syntax.Name) and not left.parts and not self.declares(left.name) else None
 
     def _series_named_by(self, statement: syntax.Statement, call: syntax.Call) -> str | None:
         if not (isinstance(statement, syntax.Equation) and statement.right is call):

@@ -32,6 +32,7 @@ from ssdsl.compiler.symbols import (
     Time,
     atoms_in,
     atoms_of,
+    mentions,
 )
 from ssdsl.compiler.values import Array, Value
 from ssdsl.errors import ModelError, closest, listed
@@ -209,9 +210,29 @@ def _named(scope: Scope, name: str, members: Members, node: syntax.Node, place: 
         return _declared(scope, name, members, node, place)
     if name in outline.indexes or name in place.loops:
         raise ModelError(f"'{name}' is an index, and cannot stand here", remedy=f"use it as a subscript: x[{name}]")
-    label = scope.label(name, members)
-    scope.expansion.program.series.setdefault(label, place.scope.span(node))
+    if name in outline.formulas and (known := _formula(scope, name, members)) is not None:
+        return known
+    return series(scope.label(name, members), node, place)
+
+
+def series(label: Label, node: syntax.Node, place: Place) -> Expr:
+    place.scope.expansion.program.series.setdefault(label, place.scope.span(node))
     return Series(label)
+
+
+def _formula(scope: Scope, name: str, members: Members) -> Expr | None:
+    """A series that is a known function, as in `z = log(x)`, can multiply others, so it is put in where it is used."""
+    equation = scope.outline.formulas[name]
+    aliases = [getattr(item, "name", "") for item in getattr(equation.left, "items", ()) if not is_time(item)]
+    place = Place(scope)
+    free = expressions.free_indexes(equation, scope)
+    if set(aliases) != set(free) or len(aliases) != len(members):
+        return None
+    bindings = {alias: Binding(*free[alias], member) for alias, member in zip(aliases, members, strict=True)}
+    if not all(binding.member in binding.set for binding in bindings.values()):
+        return None
+    value = scope.remembered((name, members), lambda: expressions.scalar(equation.right, place.within(bindings)))
+    return None if mentions(value, VARIABLE) else value
 
 
 def argument(scope: Instance, name: str) -> Value:

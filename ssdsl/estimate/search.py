@@ -81,11 +81,11 @@ def _best(summits: list[Summit]) -> Summit:
     """Of equal maxima the first found, so that rounding error does not choose among them."""
     top = max(summits, key=lambda summit: (summit.unbounded, summit.loglik))
     # A search that stalls on the same top as one that converged is no better for a few more digits.
-    rivals = [summit for summit in summits if summit.converged and summit.loglik > top.loglik - DISTINCT]
+    rivals = [summit for summit in summits if summit.converged and summit.loglik >= top.loglik - DISTINCT]
     if top.unbounded or not rivals:
         return top
     highest = max(summit.loglik for summit in rivals)
-    return next(summit for summit in rivals if summit.loglik > highest - _TIE)
+    return next(summit for summit in rivals if summit.loglik >= highest - _TIE)
 
 
 def _signed(space: Space, theta: Floats) -> Floats:

@@ -40,11 +40,20 @@ def label_of(name: str, names: Mapping[str, Label]) -> Label | None:
     return names.get(name) or names.get(re.sub(r"\s*([\[,\]])\s*", r"\1", name.replace("`", "").strip()))
 
 
+def applying(fix: Mapping[str, float], compiled: Compiled) -> dict[str, float]:
+    """Those of the values that name something in this model: one quantity, or all the members of one."""
+    families = {label.name for label in compiled.program.quantities}
+    return {name: value for name, value in fix.items() if name.strip() in families or label_of(name, compiled.names)}
+
+
 def held_constants(compiled: Compiled, fix: Mapping[str, float]) -> dict[str, float]:
     """Those of the values that replace a `param k = 0.9`, which takes compiling again."""
-    labels = {name: label_of(name, compiled.names) for name in fix}
-    quantities = compiled.program.quantities
-    return {str(label): fix[name] for name, label in labels.items() if label and not atoms_in(quantities[label])}
+    constants = {label for label, value in compiled.program.quantities.items() if not atoms_in(value)} if fix else ()
+    if not constants:
+        return {}
+    # The other names may exist only once the constants are replaced.
+    named = _with_members(compiled, applying(fix, compiled))
+    return {str(label): value for _, label, value in named if label in constants}
 
 
 def unknown_name(name: str, names: Mapping[str, Label]) -> ModelError:
@@ -53,11 +62,22 @@ def unknown_name(name: str, names: Mapping[str, Label]) -> ModelError:
     return ModelError(f"the model has no parameter or coef '{name}'", remedy=remedy)
 
 
+def _with_members(compiled: Compiled, fix: Mapping[str, float]) -> list[tuple[str, Label, float]]:
+    """A name without members stands for all of them; those that are named come later, and so prevail."""
+    whole, single = [], []
+    for name, value in fix.items():
+        if (label := label_of(name, compiled.names)) is not None:
+            single.append((name, label, value))
+        elif family := [label for label in compiled.program.quantities if label.name == name.strip()]:
+            whole += [(str(label), label, value) for label in family]
+        else:
+            raise unknown_name(name, compiled.names)
+    return whole + single
+
+
 def held_values(compiled: Compiled, fix: Mapping[str, float]) -> dict[Label, float]:
     held = {}
-    for name, value in fix.items():
-        if (label := label_of(name, compiled.names)) is None:
-            raise unknown_name(name, compiled.names)
+    for name, label, value in _with_members(compiled, fix):
         quantity = compiled.program.quantities[label]
         if not atoms_in(quantity):
             continue

@@ -49,6 +49,18 @@ def fit(text, data=US, **options):
             "input m1; coef b; observe gdp = ((1 - L)*b)*m1 + level()",
             "input m1; coef b; observe gdp = b*diff(m1) + level()",
         ),
+        (
+            "input m1; coef b; z = log(m1); w = diff(z); observe infl = b*w[t-1] + z*level() + noise(var = v/z); variance v",
+            "input m1; coef b; observe infl = b*L*diff(log(m1)) + log(m1)*level() + noise(var = v/log(m1)); variance v",
+        ),
+        (
+            "index k = 1..2; coef a[k]; angle[k] = 2*pi*k/n; n = 9; observe infl = sum(a[k]*sin(angle[k]*t) for k) + ar(1)",
+            "coef a, b; observe infl = a*sin(2*pi*t/9) + b*sin(4*pi*t/9) + ar(1)",
+        ),
+        (
+            "component times(x) {; z = 2*x; times = z*level(); }; input m1; observe gdp = times(m1)",
+            "component twice(x) {; z = 2*x; twice = z; }; input m1; observe gdp = m1*twice(level())",
+        ),
         ("observe infl = ar(1)", "param r in (-1, 1); shock e; (1 - L*r)*infl = e; observe infl"),
         ("observe infl = ar(2)", "param a[1..2] stationary; observe infl = ar(2, phi = a)"),
         ("observe infl = noise()", "observe infl = arma(0, 0) + sum(t for k in 1..0)"),
@@ -212,3 +224,15 @@ def test_the_units_of_the_data_change_nothing_but_units(scale):
         assert found.params[name] / unit == pytest.approx(expected.params[name], rel=1e-4)
         assert found.std_errors[name] / unit == pytest.approx(expected.std_errors[name], rel=1e-3, nan_ok=True)
     np.testing.assert_allclose(found.smoothed.se["gap"] / scale, expected.smoothed.se["gap"], rtol=1e-3)
+
+
+def test_a_formula_is_reported_as_a_series():
+    found = fit("input m1; coef b; z = log(m1); observe infl = b*z + level()")
+    np.testing.assert_allclose(found.smoothed.value["z"], np.log(US["m1"]))
+
+
+@pytest.mark.parametrize("members", ["unemp, infl", "unemp, infl, m1, gdp"])
+def test_fix_of_a_name_without_members_holds_them_all(members):
+    text = f"index i = {members}; mu = level(); observe y[i] = mu + noise()"
+    found = fit(text, fix={"noise.var[infl]": 3, "noise.var": 2})
+    assert found.params.drop(["mu.var", "noise.var[infl]"]).eq(2).all() and found.params["noise.var[infl]"] == 3
