@@ -15,6 +15,7 @@ from ssdsl.compiler.forms import nonlinear_keys, split
 from ssdsl.compiler.numeric import evaluate
 from ssdsl.compiler.symbols import VARIABLE, Atom, Signal, Total, atoms_of
 from ssdsl.problem.alignment import Alignment
+from ssdsl.problem.secants import Secants
 from ssdsl.runtime.layout import Flags, Floats
 
 Points = dict[Signal, Floats]
@@ -23,7 +24,7 @@ Known = Callable[[Atom], Floats | float]
 NO_MODE = "the iteration to the posterior mode did not settle, so nonlinear rows may not hold"
 
 _MOST_ITERATIONS = 500
-_PATIENCE = 60  # iterations in which the distance must halve
+_PATIENCE = 100  # iterations in which the distance must halve
 SETTLED = 1e-12  # the relative change in a nonlinear term
 _SETTLED_IN_NOISE = 1e-7  # enough when rounding stops further progress: rows are then off by its square
 _AT_REST = 1e-4  # the relative step of a variable; a term may level off while its variable runs away
@@ -89,14 +90,14 @@ def find_mode(
 ) -> Mode:
     """`smooth` gives the variables' smoothed values in the model linearised at some points."""
     points, relaxation, previous, best = start, 1.0, None, np.inf
-    mark, marked_at = np.inf, 0
+    mark, marked_at, secants = np.inf, 0, Secants()
     curves = [curve for curve in curves if curve.used.any()]
     with np.errstate(all="ignore"):
         for iteration in range(_MOST_ITERATIONS):
             steps = {point: value - points[point] for point, value in smooth(points).items()}
             steps = {point: np.where(np.isnan(step), 0.0, step) for point, step in steps.items()}
             tangents = [_Tangent.of(curve, points, steps, known) for curve in curves]
-            residual = np.concatenate([[0.0], *(tangent.residual for tangent in tangents)])
+            residual = _residual(tangents)
             distance = np.abs(residual).max()
             if settled < distance < mark / 2:
                 mark, marked_at = distance, iteration
@@ -111,9 +112,28 @@ def find_mode(
                 # A negative length would lead back to a saddle point that the steps are leaving.
                 length = -relaxation * (previous @ turn) / (turn @ turn)
                 relaxation = min(max(length, _SHORTEST), _LONGEST) if length > 0 else _LONGEST
+            leap = secants.step(np.array([points[point] for point in steps]), np.array([*steps.values()]), residual)
+            if leap is not None and (
+                there := _leapt(curves, points, dict(zip(steps, leap, strict=True)), residual, known)
+            ):
+                points, previous = there, None
+                continue
             points, is_shortened = _stepped(tangents, points, steps, relaxation, known)
             previous, relaxation = (None, min(1.0, 2 * relaxation)) if is_shortened else (residual, relaxation)
     return Mode(points, False, iteration)
+
+
+def _residual(tangents: Sequence[_Tangent]) -> Floats:
+    return np.concatenate([[0.0], *(tangent.residual for tangent in tangents)])
+
+
+def _leapt(curves: Sequence[Curve], points: Points, leap: Points, residual: Floats, known: Known) -> Points | None:
+    """None if the leap goes against the plain step, or too far for the tangents."""
+    tangents = [_Tangent.of(curve, points, leap, known) for curve in curves]
+    if not _residual(tangents) @ residual > 0:
+        return None
+    there, is_shortened = _stepped(tangents, points, leap, 1.0, known)
+    return None if is_shortened else there
 
 
 def _is_at_rest(curve: Curve, points: Points, steps: Points) -> bool:
