@@ -51,6 +51,8 @@ def conversion_matrix(
 
 
 def _check_columns(units: pd.DataFrame, names: list[Hashable]) -> None:
+    if not len(units):
+        raise DataError("the table of units has no rows")
     if len(set(names)) < len(names):
         raise DataError("old, new, value and by must name different columns")
     for name in names:
@@ -60,14 +62,10 @@ def _check_columns(units: pd.DataFrame, names: list[Hashable]) -> None:
             guess, own = closest(str(name), map(str, units.columns)), listed(map(str, units.columns))
             remedy = f"did you mean '{guess}'?" if guess else f"name its columns with old=, new= and value=: {own}"
             raise DataError(f"the table of units has no column '{name}'", remedy=remedy)
-        gaps = (
-            units[name].isna() | units[name].map(lambda cell: isinstance(cell, str) and not cell.strip())
-        ).to_numpy()
+        gaps = units[name].isna().to_numpy() | [isinstance(cell, str) and not cell.strip() for cell in units[name]]
         if gaps.any():
             message = f"'{name}' is empty for the unit in row {units.index[gaps.argmax()]}"
             raise DataError(message, remedy="fill it in, or leave the unit out")
-    if units.empty:
-        raise DataError("the table of units has no rows")
 
 
 def _figures(units: pd.DataFrame, value: Hashable) -> np.ndarray:

@@ -21,7 +21,7 @@ _AGREES = 1e-7  # the same, for a solution that rounding keeps from being exact
 _CENTRED = (1e-9, 1e-12, 1e-15)  # slack times multiplier, against its start, at which to look for the binding bounds
 _TO_THE_EDGE = 0.995
 _FIRMNESS = 1e-9  # the variance with which a binding bound is held, against its own
-_MOST_CORRECTIONS = 12
+_MOST_CORRECTIONS = 25
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,8 +57,8 @@ def hold_within(
     for slack, multiplier in search.central_path(free[movable]):
         if found := search.confirmed(slack < multiplier * search.variance, multiplier):
             return found
-    _require_met(search.reached, movable, 100 * _MET * sizes)
-    return search.centred
+    _require_met(search.reached, movable, _AGREES * sizes)
+    return search.centred if (search.reached >= -100 * _MET * sizes)[movable].all() else None
 
 
 class _Search:
@@ -80,17 +80,21 @@ class _Search:
         worst = float(np.max(-free / spread))
         slack = np.maximum(free, 0.0) + worst * spread
         multiplier = worst**2 / slack
+        floor = _FIRMNESS * self.variance
         unmet, centring, goals = 1.0, 0.3, list(_CENTRED)
         for _ in range(_MOST_STEPS):
             mean_product = float(np.mean(slack * multiplier))
-            variances, targets = slack / multiplier, slack + centring * mean_product / multiplier
+            # Where the bounds leave no room, as under a total of 0, multipliers grow without limit. The floor
+            # damps them, and keeps the variances above the filter's rounding.
+            variances = slack / multiplier + floor
+            targets = variances * multiplier + centring * mean_product / multiplier
             soft = self._holding(targets, variances)
             try:
                 self.reached = self._smooth(soft)
             except Inadmissible:  # the variances have fallen below the filter's rounding
                 return
-            slack_step = self.reached[self._movable] - slack
             multiplier_step = (targets - self.reached[self._movable]) / variances - multiplier
+            slack_step = self.reached[self._movable] - slack + floor * multiplier_step
             length = min(_room(slack, slack_step), _room(multiplier, multiplier_step))
             slack, multiplier = slack + length * slack_step, multiplier + length * multiplier_step
             unmet *= 1 - length

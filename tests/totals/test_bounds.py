@@ -197,3 +197,16 @@ def test_bounds_that_cannot_hold_in_logs_are_refused():
 def test_the_summary_says_what_the_bounds_leave_alone():
     summary = " ".join(fit(NON_NEGATIVE, annual(volatile(0, 8))).summary().split())
     assert "likelihood, standard errors and filtered values are those without bounds" in summary
+
+
+def test_many_totals_of_zero_under_a_smooth_trend():
+    """Such totals leave the bounds no room, which once drove the search below the filter's rounding."""
+    figures = volatile(0, 165)
+    figures[::17] = 0
+    text = "frequency daily\nshock e\ndiff(diff(y)) = e\nobserve total = sum(y)\nconstrain y >= 0"
+    y = fit(text, dated("total", figures, "1900-01", "M")).smoothed.value["y"]
+    months = y.index.asfreq("M")
+    np.testing.assert_allclose(y.groupby(months).sum(), figures, rtol=1e-9)
+    slope = pd.Series(np.diff(np.pad(np.diff(y, 2), 2), 2), y.index)
+    excess = slope - slope[y > 0].groupby(months[y > 0]).mean().reindex(months).to_numpy()
+    assert y.min() == 0 and excess[y > 0].abs().max() < 1e-9 * y.max() and excess.min() > -1e-9 * y.max()
