@@ -56,7 +56,7 @@ def simulated(case: str, units: int) -> pd.DataFrame:
     table = pd.DataFrame(
         {
             "unit": np.repeat([f"u{k}" for k in range(units)], PERIODS),
-            "date": pd.period_range("2000Q1", periods=PERIODS)[np.tile(np.arange(PERIODS), units)],
+            "date": pd.period_range("2000Q1", periods=PERIODS, freq="Q")[np.tile(np.arange(PERIODS), units)],
             "y": y.ravel(),
         }
     )

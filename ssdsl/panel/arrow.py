@@ -185,7 +185,7 @@ class Covariance:
     undefined: Flags
     is_free: Flags
 
-    def __getitem__(self, index: tuple[Any, Any]) -> Floats:
+    def __getitem__(self, index: tuple[Any, ...]) -> Floats:
         rows, columns = index
         own, shared = (np.einsum("...k,...k->...", root[rows], root[columns]) for root in (self.own, self.shared))
         is_undefined = (self.undefined[rows] & self.is_free[columns]) | (self.undefined[columns] & self.is_free[rows])

@@ -79,7 +79,7 @@ class WideIndex:
     def expected_description(self, fix: Mapping[str, float]) -> tuple[str, bool]:
         """Given complete data; and whether that is the split. Raises `Unsuited`."""
         compiled, sums = without_sums(self.stand_ins())
-        held = holding.held_values(compiled, divided(compiled, fix, self.members)[0])
+        held = holding.held_values(compiled, divided(compiled, fix, self.members or STAND_INS)[0])
         plan = compiled.plan(frozenset(held), frozenset(label for label in held if held[label] == 0))
         unit = Unit(plan, sums)
         system = plan.system(unit.rows)

@@ -7,6 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
+from ssdsl.panel.design import upper
 from ssdsl.panel.parts import Matrices
 from ssdsl.runtime.layout import Floats
 
@@ -64,7 +65,7 @@ class Common:
     @cached_property
     def root(self) -> Floats:
         responses = self._responses_of_rows
-        return np.linalg.qr(responses.T, mode="r").T if responses.size else responses
+        return upper(responses.T).T if responses.size else responses
 
     def outputs(self) -> tuple[Floats, Floats]:
         """The outputs' loadings on the normals, (periods * outputs, normals), and the variance that these leave."""
@@ -92,8 +93,8 @@ class Common:
                 of_T[t], of_Z[t] = 2.0 * reach.T @ pulls[t], 2.0 * pulls[t + 1][now]
             reach, product = reach @ self.T[t], product @ self.T[t]
         of_H = of_covariance.diagonal().reshape(periods, rows, 1) * np.eye(rows)
-        summed = [
+        T, Q, Z, H = [
             slopes[None] if given.shape[1] > 1 else slopes.sum(axis=0)[None, None]
             for slopes, given in zip((of_T, of_Q, of_Z, of_H), self._matrices, strict=False)
         ]
-        return Matrices(*summed, np.zeros(0), (reach.T @ product)[None, None])  # type: ignore[call-arg,arg-type]
+        return Matrices(T, Q, Z, H, np.zeros(0), (reach.T @ product)[None, None])

@@ -21,7 +21,7 @@ MOST_BYTES = 4e9
 _SIZES = ((3, 4, 5), (10, 11, 12))  # the larger are for models that need more members, such as factor(5)
 _MOST_NAMED = 30
 # Seconds, measured on two cores.
-_PER_OPERATION = 6e-10
+_PER_OPERATION = 2.5e-10
 _PER_ENTRY = 2e-5
 _PER_EQUATION = 1e-3
 
@@ -55,7 +55,7 @@ class Cost(NamedTuple):
         width = size.states + size.unknowns
         operations = periods * ((size.rows + 4) * (size.states * width + size.unknowns**2 / 2) + size.entries)
         seconds = passes * operations * _PER_OPERATION + size.entries * _PER_ENTRY + size.equations * _PER_EQUATION
-        return cls(size, seconds, 8.0 * (periods * (size.rows + size.equations) * (width + size.rows) + 20 * width**2))
+        return cls(size, seconds, 8.0 * (periods * (size.rows + size.equations) * width + 20 * width**2))
 
     @property
     def is_feasible(self) -> bool:
@@ -90,16 +90,16 @@ class Growth:
 
     def cost(self, units: int, periods: int, fitting: bool, held: int = 0) -> Cost:
         """Of a fit with `held` values, or of a few passes at given parameters."""
-        size = Size(*np.maximum(np.polynomial.polynomial.polyval(units, self._polynomials), 0.0).round())
+        size = Size(*np.polynomial.polynomial.polyval(units, self._polynomials).clip(0.0).round().tolist())
         free = max(size.params - held, 0.0) * fitting
-        return Cost.of(size, periods, 5.0 + (40.0 + 3.0 * min(free, 400.0)) * (free > 0))
+        return Cost.of(size, periods, 5.0 + (40.0 + 5.0 * min(free, 400.0)) * (free > 0))
 
     def most_units(self, units: int, periods: int, fitting: bool) -> int:
         low, high = 1, units
         while high - low > 1:
             middle = (low + high) // 2
             low, high = (middle, high) if self.cost(middle, periods, fitting).is_feasible else (low, middle)
-        return int(float(f"{low:.2g}")) if float(f"{low:.2g}") <= low else low
+        return low - low % 10 ** max(len(str(low)) - 2, 0)
 
 
 def _named(document: Document, members: Members) -> list[str]:

@@ -16,7 +16,7 @@ from ssdsl.runtime.layout import Flags, Floats, Integers
 
 _DEPENDENT = 1e-10  # what is left of a column, against its length
 _INVOLVED = 1e-6
-_MOST_COMPRESSED = 1000  # numbers for each unit
+_MOST_COMPRESSED = 2000  # numbers for each unit
 
 
 class Groups(NamedTuple):
@@ -51,12 +51,16 @@ class Undetermined(Exception):
         self.own, self.shared, self.alone = own, shared, alone  # alone: each can also move by itself
 
 
+def upper(columns: Floats) -> Floats:
+    """R of the QR decomposition."""
+    return np.asarray(np.linalg.qr(columns, mode="r"))
+
+
 def _triangle(columns: Floats, vacant: Flags) -> Floats:
     """R of a stack's QR, with 1 on the diagonal for the columns that are `vacant`, and so 0."""
     if not columns.shape[2]:
         return np.zeros((len(columns), 0, 0))
-    R = np.linalg.qr(columns, mode="r")
-    return np.linalg.qr(np.concatenate([R, vacant[:, :, None] * np.eye(vacant.shape[1])], axis=1), mode="r")
+    return upper(np.concatenate([upper(columns), vacant[:, :, None] * np.eye(vacant.shape[1])], axis=1))
 
 
 def _null_direction(R: Floats, column: int) -> Floats:
@@ -137,4 +141,4 @@ class Design:
         size = deviations[0].size
         if size > _MOST_COMPRESSED or len(deviations) < 2 * size:
             return deviations
-        return np.linalg.qr(deviations.reshape(-1, size), mode="r").reshape(-1, *deviations.shape[1:])
+        return upper(deviations.reshape(-1, size)).reshape(-1, *deviations.shape[1:])

@@ -36,7 +36,7 @@ class Figures:
         self.lead, self.periods = lead, lead + sample.calendar.length
         self.notes: list[str] = []
         self.warnings: list[str] = []
-        self._timed: dict[Timed, Floats] = {SAMPLED: 1.0 * (np.arange(self.periods) >= lead)[None]}
+        self._timed: dict[Timed, Floats] = {SAMPLED: (np.arange(self.periods) >= lead)[None].astype(float)}
         data = np.stack([self._row(row, self.calendar.length - ahead) for row in unit.rows], axis=2)
         self.data = np.pad(data, ((0, 0), (lead, 0), (0, 0)), constant_values=np.nan)
 

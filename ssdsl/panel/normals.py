@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ssdsl.panel.common import Common
+from ssdsl.panel.design import upper
 from ssdsl.runtime.layout import Floats, Integers
 
 
@@ -45,7 +46,7 @@ class RecentNormals:
         needed = np.vstack([self._state, *(array[self._firsts, :, :count].reshape(-1, count) for array in by_unit)])
         turn = np.roll(np.linalg.qr(needed.T, mode="complete")[0], new, axis=1)
         triangle[:count, :count] = triangle[:count, :count] @ turn
-        turned = np.linalg.qr(triangle[:count], mode="r")
+        turned = upper(triangle[:count])
         triangle[:count] = turned * np.sign(turned.diagonal())[:, None]
         triangle[:new] = np.eye(new, triangle.shape[1])
         turn[:, :new] = 0.0

@@ -15,6 +15,7 @@ from ssdsl.estimate.starts import survey
 from ssdsl.panel.figures import Known
 from ssdsl.panel.panel import Panel
 from ssdsl.panel.roster import Parameters
+from ssdsl.panel.unit import STAND_INS
 from ssdsl.problem.general import General
 from ssdsl.problem.holding import is_within
 from ssdsl.runtime.layout import Floats
@@ -31,7 +32,9 @@ def widened_guide(narrow: General, parameters: Parameters) -> Guide:
     if powers is not None and (powers * space.fixed)[~is_free].any():
         powers = None  # A unit's held variance cannot be rescaled with the others.
     labels = [param.label for param in narrow.plan.unknowns.params]
-    shared = {k: places[0] for k, label in enumerate(labels) if len(places := parameters.places.get(label, ())) == 1}
+    shared = {
+        k: parameters.places[label][0] for k, label in enumerate(labels) if set(STAND_INS).isdisjoint(label.members)
+    }
     slack = guide.slack
     return replace(
         guide,

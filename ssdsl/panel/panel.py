@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Collection, Iterator, Mapping
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -22,9 +23,10 @@ from ssdsl.panel.own import Filter, Sides
 from ssdsl.panel.parts import Columns, Parts, Spread
 from ssdsl.panel.posterior import Block, Posterior
 from ssdsl.runtime.engine import Inadmissible
-from ssdsl.runtime.layout import Flags, Floats
+from ssdsl.runtime.layout import Floats
 
 _LOG_2PI = math.log(2.0 * math.pi)
+_FLOOR = 1e-6  # a unit's variance, against the average, below which the normal equations lose too many digits
 _CHUNK = 2_000_000  # numbers in a temporary array
 
 
@@ -115,6 +117,22 @@ class Panel:
             self._designs[starts_only] = Design(own, shared, self.groups, summed, totals)
         return self._designs[starts_only]
 
+    def steadied(self, known: Known) -> Known:
+        """With the variances raised to a floor for the units that would measure the common shocks almost exactly."""
+        places = np.array([known.places[label] for label in self.parts.own_variances], dtype=np.int64)
+        if not places.size:
+            return known
+        floors = _FLOOR * known.theta[places].mean(axis=1, keepdims=True)
+        if not (known.theta[places] < floors).any():
+            return known
+        raised = known.theta.copy()
+        raised[places] = np.maximum(raised[places], floors)
+        precisions = self._filter(self.parts.own, replace(known, theta=raised), self.groups.counts).precisions
+        highest = precisions.reshape(self.data.shape).max(axis=1)
+        is_steady = (highest < 1e-2 / _FLOOR * np.median(highest, axis=0)).all(axis=1)
+        raised[places[:, is_steady]] = known.theta[places[:, is_steady]]
+        return replace(known, theta=raised) if (raised != known.theta).any() else known
+
     def shocks(self, known: Known, split: bool) -> Shocks:
         own = self._filter(self.parts.own, known, self.groups.counts - split)
         if split:
@@ -151,7 +169,12 @@ class Panel:
         """The gradient is not complete for the parameters that are `moving` the mean."""
         try:
             with np.errstate(all="ignore"):
-                return self._evaluate(known, likelihood, score, concentrate)
+                near = self.steadied(known)
+                point = self._evaluate(near, likelihood, score or near is not known, concentrate)
+                if near is known or point.gradient is None:
+                    return point
+                loglik = point.loglik + float(point.gradient @ (known.theta - near.theta))
+                return Point(loglik, point.gradient if score else None, point.scale)
         except (Inadmissible, Undetermined, np.linalg.LinAlgError):
             return Point(-math.inf)
 
@@ -187,7 +210,7 @@ class Panel:
 
     def moments(self, known: Known, loadings: Columns | None = None) -> tuple[Floats, Floats]:
         """Given all data, of the outputs or of what has these `loadings` on the unknowns: (units, periods, outputs)."""
-        design, shocks = self.design(known), self.shocks(known, self.is_split)
+        design, shocks = self.design(known), self.shocks(self.steadied(known), self.is_split)
         columns = self.outputs if loadings is None else self.with_held(loadings)
         shape = (self.units, *columns.own.shape[1:3])
         own = self.own_by_group(columns.own)
@@ -199,7 +222,7 @@ class Panel:
             found = reader.unit_columns(design.shared_loadings(reader.X, rows_of(shared, units), units), units)
             means[units] = found[:, :, -1]
             variances[units] = (found[:, :, :-1] ** 2).sum(axis=2) + self.groups.for_units(by_group, units)
-        unseen: Flags = self.groups.for_units(((own != 0) & design.vacant[:, None, :]).any(axis=2))
+        unseen = self.groups.for_units((np.abs(own) * design.vacant[:, None, :]).sum(axis=2)) > 0
         unseen = np.broadcast_to(unseen | (shared[:, :, :-1][:, :, design.shared_vacant] != 0).any(axis=2), means.shape)
         means[unseen] = variances[unseen] = np.nan
         return means.reshape(shape), np.maximum(variances, 0.0).reshape(shape)

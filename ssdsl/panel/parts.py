@@ -215,6 +215,9 @@ class Parts:
         self.mean = Mean(self.system, self.pivots)
         self.own, self.common = self._spread(1, 0), self._spread(0, 1)
         self._averages: dict[int, Spread] = {}
+        groups = unit.plan.compiled.groups
+        params = [atom.label for atom in self.own.own_atoms if isinstance(atom, Param) and atom.label in groups]
+        self.own_variances = [label for label in params if groups[label].kind == "variance"]
         if self.common.own_atoms:
             name = self.common.own_atoms[0].label.name
             remedy = "let the common shocks and series act on all units alike"

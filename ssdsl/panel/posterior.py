@@ -32,7 +32,7 @@ class Block:
     def __init__(self, filter: Filter, groups: Integers, X: Floats, vacant: Flags, h: Floats, A: Floats) -> None:
         self.filter, self.groups, self.X, self.h, self.A = filter, groups, X, h, A
         self.W = filter.solve(Sides.plain(np.arange(len(X)), X))
-        root = np.linalg.cholesky(_transposed(X) @ self.W + vacant[:, :, None] * np.eye(X.shape[2]))
+        root = np.asarray(np.linalg.cholesky(_transposed(X) @ self.W + vacant[:, :, None] * np.eye(X.shape[2])), float)
         self.log_determinant = filter.log_determinant + float(filter.counts @ _log_determinants(root))
         self.spread = _transposed(np.linalg.inv(root)) * ~vacant[:, None, :]  # the root of d's covariance
         self.covariance = self.spread @ _transposed(self.spread)

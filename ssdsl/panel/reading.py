@@ -51,7 +51,7 @@ class Quantities:
     def _is_estimated(self, expression: Expr) -> Flags:
         """For each unit, whether it depends on a coef that is not held."""
         held = [self._parameters.held_coefs.get(coef.label, np.nan) for coef in atoms_of(expression, Coef)]
-        return np.isnan(np.broadcast_arrays(0.0, *held)).any(axis=0)
+        return np.isnan(np.sum(np.broadcast_arrays(0.0, *held), axis=0))
 
     @property
     def coef_names(self) -> list[str]:
@@ -120,7 +120,8 @@ def found(unit: Unit, labels: Sequence[Label], known: Known, means: Floats, vari
     figures = known.figures
     roster = Roster(unit.plan.dynamics.reported, figures.members)
     centre, spread = np.full((2, figures.calendar.length, roster.size), np.nan)
-    outer, slopes = {}, {}
+    outer: dict[int, Callable[[Floats], Floats]] = {}
+    slopes: dict[int, Floats] = {}
     for k, label in enumerate(labels):
         output, places = unit.outputs[label], roster.places[label]
         mean, variance = means[: len(places), :, k], variances[: len(places), :, k]
@@ -160,8 +161,7 @@ def _extrapolated(unit: Unit, roster: Roster, known: Known) -> Flags:
     measured = [list(_measured_series(row, unit.plan.dynamics)) for row in unit.rows]
 
     def span(rows: list[bool], by_unit: bool) -> Flags:
-        covered = present[:, :, rows].any(axis=2)
-        covered = covered if by_unit else covered.any(axis=0, keepdims=True)
+        covered = present[:, :, rows].sum(axis=2 if by_unit else (0, 2), keepdims=True)[:, :, 0] > 0
         return np.maximum.accumulate(covered, axis=1) & np.maximum.accumulate(covered[:, ::-1], axis=1)[:, ::-1]
 
     anywhere = span([True] * len(measured), False)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from itertools import groupby
+from typing import Any
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from ssdsl.compiler.compiled import Compiled, Plan
 from ssdsl.compiler.covariance import Members
 from ssdsl.compiler.program import ColumnUse
 from ssdsl.compiler.references import check_within
-from ssdsl.compiler.symbols import Coef, Label, Param
+from ssdsl.compiler.symbols import Coef, Label, Param, atoms_in
 from ssdsl.errors import ModelError
 from ssdsl.estimate.space import Space
 from ssdsl.panel.unit import FIRST, SECOND, Unsuited, is_own, label_for
@@ -50,7 +51,7 @@ class Roster:
     def names(self) -> list[str]:
         return list(map(str, self.labels()))
 
-    def spread(self, values: Mapping[Label, Floats | float]) -> Floats:
+    def spread(self, values: Mapping[Label, Any]) -> Floats:
         """One vector, from a number for each label or one for each of its units."""
         vector = np.full(self.size, np.nan)
         for label, places in self.places.items():
@@ -74,22 +75,32 @@ def divided(
     compiled: Compiled, fix: Mapping[str, float], members: Members
 ) -> tuple[dict[str, float], dict[Label, Floats]]:
     """The held values that units share, by name; and the units' own, with NaN for the units that are free."""
-    shared = {name: value for name, value in fix.items() if holding.label_of(name, compiled.names)}
+    quantities, shared = compiled.program.quantities, holding.applying(fix, compiled)
+    families = {
+        name: [label for label in quantities if label.name == name.strip() and is_own(label)] for name in shared
+    }
     own: dict[Label, Floats] = {}
-    if len(shared) == len(fix):
-        return shared, own
-    roster = Roster(compiled.program.quantities, members)
-    labels = roster.labels()
-    names = dict(zip(map(str, labels), labels, strict=True))
-    owners = {labels[at]: (label, unit) for label, places in roster.places.items() for unit, at in enumerate(places)}
-    for name, value in fix.items():
-        if name not in shared:
+
+    def hold(name: str, label: Label, units: int | slice) -> None:
+        if group := compiled.groups.get(label):
+            check_within(name, fix[name], group.lower, group.upper)
+        own.setdefault(label, np.full(len(members), np.nan))[units] = fix[name]
+
+    singles = [name for name in fix if name not in shared]
+    for name, family in families.items():
+        if family and all(atoms_in(quantities[label]) for label in family):  # Constants are replaced by the compiler.
+            del shared[name]
+            for label in family:
+                hold(name, label, slice(None))
+    if singles:
+        roster = Roster(quantities, members)
+        labels = roster.labels()
+        names = dict(zip(map(str, labels), labels, strict=True))
+        owners = {labels[at]: (label, k) for label, places in roster.places.items() for k, at in enumerate(places)}
+        for name in singles:
             if (found := holding.label_of(name, names)) is None:
                 raise holding.unknown_name(name, names)
-            label, unit = owners[found]
-            if group := compiled.groups.get(label):
-                check_within(name, value, group.lower, group.upper)
-            own.setdefault(label, np.full(len(members), np.nan))[unit] = value
+            hold(name, *owners[found])
     return shared, own
 
 
@@ -111,7 +122,7 @@ class Parameters:
         for block in narrow.blocks:
             if SECOND not in labels[block.positions[0]].members:
                 positions = np.column_stack([self.places[labels[k]] for k in block.positions])
-                has_free = is_free[positions].any(axis=1)
+                has_free = is_free[positions].sum(axis=1) > 0
                 blocks += [replace(block, positions=tuple(row)) for row in positions[has_free].tolist()]
                 if block.kind == "covariance":
                     _check_matrices(plan, labels[block.positions[0]], fixed[positions[~has_free]], members, has_free)

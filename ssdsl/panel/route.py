@@ -21,6 +21,7 @@ from ssdsl.errors import listed
 from ssdsl.estimate import information, search
 from ssdsl.estimate.search import Optimum
 from ssdsl.panel import arrow, reading, screening
+from ssdsl.panel.design import Undetermined
 from ssdsl.panel.figures import Figures, Known
 from ssdsl.panel.objective import PanelObjective, widened_guide
 from ssdsl.panel.panel import Panel
@@ -65,7 +66,7 @@ class Wide:
         inputs = [label for label in extract.columns if label not in self._observed]
         self.calendar = choose_calendar(compiled.document, extract.columns, inputs)
         self._sample = self._sample_of(self.calendar, extract.columns, compiled)
-        self._narrow = narrow = screening.narrow_problem(compiled, extract, members, shared, likelihood)
+        self._narrow = narrow = screening.narrow_problem(compiled, extract, members, shared, held, likelihood)
         self.unit = unit = Unit(narrow.plan, sums)
         self.parameters = Parameters(narrow.plan, narrow.space, held, members)
         self.space = self.parameters.space
@@ -164,7 +165,7 @@ class Wide:
 
     @property
     def _has_many(self) -> bool:
-        return np.count_nonzero(np.isnan(self.space.fixed) & (self.parameters.owners >= 0)) >= MANY
+        return int(np.count_nonzero(np.isnan(self.space.fixed) & (self.parameters.owners >= 0))) >= MANY
 
     def maximise(self, start: Floats | None = None) -> Optimum:
         if self._has_many:
@@ -187,7 +188,11 @@ class Wide:
         for expression in _functions_of_time(self._output_parts.system):
             self._figures.require_defined(expression)
         panel = self._new_panel(self._output_parts, known)
-        moments = panel.moments(known) if kind == "smoothed" else self._in_order(panel, known).filtered()
+        try:
+            moments = panel.moments(known) if kind == "smoothed" else self._in_order(panel, known).filtered()
+        except Undetermined:  # starts that only the reported series have, and that the rows see in part
+            general, theta = self.general(theta)
+            return general.series(theta, kind)
         return reading.found(self.unit, list(self._outputs), known, *moments)
 
     def forecast(self, theta: Floats, steps: int, future: Sequence[object]) -> Found:
@@ -200,7 +205,11 @@ class Wide:
             self._sample_of(calendar, columns, self.unit.plan.compiled), self._output_parts, steps
         )
         known = Known(figures, self.parameters.places, theta)
-        moments = self._new_panel(self._output_parts, known).moments(known)
+        try:
+            moments = self._new_panel(self._output_parts, known).moments(known)
+        except Undetermined:
+            general, theta = self.general(theta)
+            return general.forecast(theta, steps, future)
         return replace(reading.found(self.unit, list(self._outputs), known, *moments), skipped=self.calendar.length)
 
     @cached_property

@@ -10,21 +10,28 @@ import numpy as np
 from ssdsl.compiler.compiled import Compiled
 from ssdsl.compiler.covariance import Members
 from ssdsl.compiler.symbols import Label
-from ssdsl.errors import DataError, ModelError, listed
+from ssdsl.errors import DataError, ModelError
 from ssdsl.panel.cost import MOST_BYTES
 from ssdsl.panel.design import Undetermined
 from ssdsl.panel.figures import Known
 from ssdsl.panel.panel import Panel
-from ssdsl.panel.unit import FIRST, SECOND, Unsuited, is_own, label_for
+from ssdsl.panel.unit import FIRST, SECOND, Unsuited, is_own, label_for, own_atoms
+from ssdsl.problem.alignment import in_words
 from ssdsl.problem.extract import Extract
 from ssdsl.problem.general import General
+from ssdsl.runtime.layout import Floats
 
 _CANDIDATES = 200
 _EVALUATIONS, _QUICK_SECONDS = 50, 3.0
 
 
 def narrow_problem(
-    compiled: Compiled, extract: Extract, members: Members, fix: Mapping[str, float], likelihood: str
+    compiled: Compiled,
+    extract: Extract,
+    members: Members,
+    fix: Mapping[str, float],
+    held: Mapping[Label, Floats],
+    likelihood: str,
 ) -> General:
     """The stand-ins, both with the data of a typical unit: one with many figures, and a middling variation."""
     observed = [row.column for row in compiled.dynamics.rows if row.column and is_own(row.column)]
@@ -40,6 +47,16 @@ def narrow_problem(
         return Label(label.name, tuple(member if each in (FIRST, SECOND) else each for each in label.members))
 
     columns = {label: extract.columns[real(label)] for label in compiled.program.columns}
+    # The units' own values are left free here, but for those that transform the data.
+    transforming = {
+        atom.label for atom in own_atoms(row.data for row in compiled.dynamics.rows if row.data is not None)
+    }
+    values = {
+        label: own[members.index(member)]
+        for label, own in held.items()
+        if label in transforming and not np.isnan(own).any()
+    }
+    fix = {**fix, **{str(label_for(label, each)): value for label, value in values.items() for each in (FIRST, SECOND)}}
     try:
         return General(compiled, replace(extract, columns=columns), fix, likelihood)
     except (DataError, ModelError) as error:
@@ -101,7 +118,7 @@ def _undetermined(found: Undetermined, panel: Panel, members: Members) -> DataEr
 
     own = [name(mean.own[place], members[unit]) for unit, place in np.argwhere(found.own)]
     parts = list(dict.fromkeys([*(name(mean.shared[place], "") for place in np.flatnonzero(found.shared)), *own]))
-    joined = listed(parts).replace("''", "'").replace("'the start", "the start")
+    joined = in_words(parts, 8)
     if len(parts) == 1 or found.alone:
         remedy = "no observation depends on it; remove it, hold it with fix, or say where it starts with 'initial'"
         return DataError(f"the data cannot determine {joined}", remedy=remedy)

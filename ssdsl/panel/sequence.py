@@ -18,7 +18,7 @@ class Sequence:
     """`places` is (units, rows): the order in which a period's rows are taken."""
 
     def __init__(self, panel: Panel, known: Known, places: Integers) -> None:
-        self._panel, shocks = panel, panel.shocks(known, split=False)
+        self._panel, shocks = panel, panel.shocks(panel.steadied(known), split=False)
         self._only_normalises = panel.design(known).only_normalises
         self._filter = shocks.own
         self._order = np.column_stack(np.unravel_index(np.argsort(places, axis=None), places.shape))

@@ -15,7 +15,8 @@ Places = Collection[tuple[int, int]]
 
 
 def _starter(states: int, coefs: int, past: Past, registers: int) -> Starter:
-    layout = Layout(states, coefs, 0, *[NO_ENTRIES] * 6, np.zeros(0, dtype=bool), past)  # type: ignore[arg-type]
+    none = NO_ENTRIES
+    layout = Layout(states, coefs, 0, none, none, none, none, none, none, np.zeros(0, dtype=bool), past)
     return Starter(layout, Live(np.ones(registers, dtype=bool), np.zeros(0, dtype=bool)))
 
 
@@ -77,7 +78,7 @@ class Starts:
 
     def _solved(self, T: Floats, Q: Floats) -> Iterator[tuple[Integers, Starter, Start | None]]:
         T, Q = np.broadcast_arrays(T, Q)
-        registers = np.hstack([T[:, 0, *self._T], Q[:, 0, *self._Q]])
+        registers = np.hstack([T[:, 0, self._T[0], self._T[1]], Q[:, 0, self._Q[0], self._Q[1]]])
         most = max(1, _BATCH_STATES // self._states)
         for first in range(0, len(T), most):
             units = np.arange(first, min(first + most, len(T)))

@@ -8,10 +8,13 @@ from typing import TYPE_CHECKING, Literal
 from ssdsl.compiler.compiled import Compiled
 from ssdsl.compiler.covariance import Members
 from ssdsl.compiler.document import Document
+from ssdsl.compiler.outline import walk
 from ssdsl.compiler.preview import STAND_INS, listed_members
 from ssdsl.compiler.program import ColumnUse
 from ssdsl.compiler.symbols import Label
+from ssdsl.data.calendar import finest
 from ssdsl.data.dataset import read_sources
+from ssdsl.language import syntax
 from ssdsl.problem.extract import Extract, columns_in, members_in
 from ssdsl.problem.general import General
 from ssdsl.problem.route import Route
@@ -24,6 +27,7 @@ Compile = Callable[[Mapping[str, Members], Mapping[str, float]], Compiled]
 # Below these numbers of units the general route is the faster: see benchmarks/panel.py.
 _FEWEST_SPLIT = 16
 _FEWEST_BY_UNIT = 40
+_FEWEST_UNOBSERVED = 200  # members of an index that no column has, for which the cost is checked
 _QUICK_SECONDS = 3.0
 _SPECTRAL = ("whittle", "sine")
 
@@ -37,10 +41,12 @@ def open_problem(
 
     def general() -> General:
         compiled = compile(source.members, fix)
-        kind = General
+        extract = source.extract(compiled.program.columns)
         if likelihood in _SPECTRAL:
-            from ssdsl.spectral.route import Spectral as kind
-        return kind(compiled, source.extract(compiled.program.columns), fix, likelihood)
+            from ssdsl.spectral.route import Spectral
+
+            return Spectral(compiled, extract, fix, likelihood)
+        return General(compiled, extract, fix, likelihood)
 
     index = _wide_index(document, compile, source.members, fix)
     return (index and _wide_route(index, source, fix, likelihood, general)) or general()
@@ -79,9 +85,9 @@ class _Source:
 
     def periods(self, uses: Mapping[Label, ColumnUse]) -> int:
         """About how many there are, from some of the columns."""
-        from ssdsl.data.calendar import finest
-
-        columns = self._data.columns if isinstance(self._data, Extract) else columns_in(self._data, uses)
+        columns = (
+            self._data.columns if isinstance(self._data, Extract) else columns_in(read_sources([self._data]), uses)
+        )
         calendars = {column.calendar for column in columns.values()}
         return max(calendar.covering(finest(calendars)).length for calendar in calendars)
 
@@ -89,17 +95,26 @@ class _Source:
 def _wide_index(
     document: Document, compile: Compile, found: Mapping[str, Members], fix: Mapping[str, float]
 ) -> WideIndex | None:
-    """The index with the most members, if there are enough. One whose members are not known counts as the widest."""
+    """The observed columns' index with the most members, if enough. One without known members counts as widest."""
     if _forced == "general" or not document.indexes():
         return None
     members = listed_members(document, dict(fix)) | dict(found)
-    name = max(members, key=lambda each: len(members[each]) or float("inf"))
-    if 0 < len(members[name]) < (2 if _forced else _FEWEST_SPLIT):
+    observed = _observed_indexes(document)
+    candidates = [name for name, own in members.items() if name in observed or len(own) >= _FEWEST_UNOBSERVED]
+    name = max(candidates, key=lambda each: (each in observed, len(members[each]) or float("inf")), default="")
+    if not candidates or 0 < len(members[name]) < (2 if _forced else _FEWEST_SPLIT):
         return None
     from ssdsl.panel.choice import WideIndex
 
     others = {each: own or STAND_INS for each, own in found.items()}
     return WideIndex(document, name, members[name], lambda some: compile(others | {name: some}, fix))
+
+
+def _observed_indexes(document: Document) -> set[str]:
+    """By their first names."""
+    lefts = [statement.left for statement in document.file.statements if isinstance(statement, syntax.Observe)]
+    used = {node.name for left in lefts for node in walk(left) if isinstance(node, syntax.Name)}
+    return {index.names[0].name for index in document.indexes() if any(alias.name in used for alias in index.names)}
 
 
 def _wide_route(

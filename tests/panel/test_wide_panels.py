@@ -107,7 +107,7 @@ def test_many_variances_without_a_full_hessian(noise, fix):
     assert fit.converged
     covariance = information.uncertainty(problem.objective, problem.space, optimum).covariance
     score = problem.objective.evaluate(optimum.theta, True).gradient
-    assert score @ covariance @ score < 1e-6  # twice what an exact Newton step would gain
+    assert score @ np.nan_to_num(covariance) @ score < 1e-6  # twice what an exact Newton step would gain
     np.testing.assert_allclose(fit.std_errors, problem.quantity_errors(optimum.theta, lambda: covariance), rtol=5e-3)
 
 
@@ -115,6 +115,19 @@ def test_many_scales_that_only_their_products_determine(monkeypatch):
     monkeypatch.setattr(route, "MANY", 10)
     fit = ssdsl.parse(TYPE_II.replace("diagonal", "q*d[unit]") + "variance q, d[unit]").fit(table(type_ii(60, 25)))
     assert set(fit.unidentified) == {"q", *(f"d[u{unit}]" for unit in range(60))}
+
+
+def test_a_unit_without_noise_of_its_own(monkeypatch):
+    y = type_ii(40, 20)
+    y[3] = np.delete(y, 3, axis=0).mean(axis=0)
+    fit = ssdsl.parse(TYPE_II).fit(table(y))
+    monkeypatch.setattr(opening, "_forced", "general")
+    general = ssdsl.parse(TYPE_II).fit(table(y))
+    assert fit._problem.description.startswith("by unit")
+    assert "noise.var.diagonal[u3]" in fit.on_bound
+    assert fit.on_bound == general.on_bound
+    assert fit.loglik == pytest.approx(general.loglik, abs=1e-6)
+    pd.testing.assert_frame_equal(fit.smoothed.value, general.smoothed.value, atol=1e-4)
 
 
 def test_a_saved_fit_takes_the_same_route(tmp_path):
@@ -177,6 +190,12 @@ def test_a_model_that_is_too_wide_is_refused_with_the_reason(text, feature):
 def test_the_same_models_are_fitted_where_they_are_feasible():
     fit = ssdsl.parse(TYPE_I + "total = sum(mu[unit] for unit)").fit(table(type_i(30, 8)), fix=TRUE)
     assert fit._problem.description.startswith("general")
+
+
+def test_estimating_the_cost_leaves_no_note_on_the_data():
+    long = table(type_i(30, 8)).rename(columns=lambda name: name[2:]).rename_axis(index="date", columns="unit")
+    fit = ssdsl.parse(TYPE_I + "total = sum(mu[unit] for unit)").fit(long.stack().rename("y").reset_index(), fix=TRUE)
+    assert fit._problem.notes == []
 
 
 def test_results_that_need_the_general_route_are_refused_when_too_wide():

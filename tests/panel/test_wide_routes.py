@@ -23,7 +23,7 @@ MODELS = {
     "type I, logs and inputs": (
         "split",
         f"input x[i], w\ncoef b, c\nmu[i] = level({BOTH})\n"
-        f"observe log(y[i]) = mu[i] + b*log(x[i]) + c*w + noise({BOTH})",
+        f"observe log(y[i]) = mu[i] + b*lx[i] + c*w + noise({BOTH})\nlx[i] = log(x[i])",
     ),
     "drifts about a common one": (
         "split",
@@ -105,6 +105,7 @@ MODELS = {
         "observe y[i] = mu[i] + noise(var = specific)",
     ),
 }
+OWN_TRANSFORMS = f"param k[i]\nmu[i] = level({BOTH})\nobserve boxcox(y[i], k[i]) = mu[i] + noise({BOTH})"
 
 
 def panel(seed, gaps=None, units=UNITS, periods=PERIODS + 2):
@@ -214,11 +215,14 @@ def test_every_result_equals_the_general_routes(monkeypatch, name, gaps):
         ("type I", {"noise.var.specific": 0.0}),
         ("fixed effects", {"effect[ a ]": -1.0, "b": 0.5}),
         ("unequal variances", {"noise.var.diagonal[c]": 0.01, "effect[d]": 0.0}),
+        ("unequal variances", {"noise.var.diagonal[b]": 0.02, "noise.var.diagonal": 0.01}),
+        ("type I", {"drift": 0.0}),
+        ("own transforms", {"k": 0.5, "k[c]": 0.4}),
         ("lagged dependent variable", {"p": 0.3, "a[a]": 20.0}),
     ],
 )
 def test_held_values(monkeypatch, name, fix):
-    assert_same_results(monkeypatch, MODELS[name][1], panel(1), fix, 2)
+    assert_same_results(monkeypatch, MODELS[name][1] if name in MODELS else OWN_TRANSFORMS, panel(1), fix, 2)
 
 
 @pytest.mark.parametrize("name", ["type I", "own noise, random effects", "lagged dependent variable"])
