@@ -197,9 +197,9 @@ def _spans(row: Row, column: Column | None, alignment: Alignment) -> Spans:
         _check_spans_several(row, column, alignment)
     spans = Spans.within(calendar, like)
     for label, aggregate in aggregates.items():
-        alignment.signals[carry(label)] = 1.0 - spans.opens
-        weights = 1.0 / np.bincount(spans.of_period)[spans.of_period] if aggregate.kind == "mean" else 1.0 * spans.opens
-        alignment.signals[share(label)] = weights
+        alignment.signals[carry(label)] = (~spans.opens).astype(float)
+        weights = 1.0 / np.bincount(spans.of_period)[spans.of_period] if aggregate.kind == "mean" else spans.opens
+        alignment.signals[share(label)] = weights.astype(float)
     return spans
 
 
@@ -227,7 +227,7 @@ def _totals(row: Row, column: Column, spans: Spans, alignment: Alignment, cut_on
         unused &= _in_windows(row, totals.calendar, totals.calendar.covering(calendar))
     positions = np.flatnonzero(unused)
     if len(positions):
-        dates = in_words(map(totals.calendar.label, positions), 6)
+        dates = in_words(map(totals.calendar.label, positions.tolist()), 6)
         touches = ((positions >= offset) & (positions < offset + spans.calendar.length)).any()
         remark = (
             f"'{row.name}' is left out for {dates}, which the sample, {_span_text(calendar)}, does not wholly cover"

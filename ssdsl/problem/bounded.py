@@ -54,7 +54,8 @@ class Bounded:
         return self._machine(forms, self._points | signals, self._holding).smooth(self._theta, False)
 
     def _machine(self, forms: Sequence[Form], signals: Points, holding: Holding) -> Machine:
-        softness = {row.softness: column for row, column in zip(self._rows, holding.variances.T, strict=True)}
+        pairs = zip(self._rows, holding.variances.T, strict=True)
+        softness = {row.softness: column for row, column in pairs if row.softness is not None}
         data = np.hstack([self._problem.data, holding.targets])
         return self._problem.machine(forms, signals | softness, data, self._rows)
 

@@ -66,7 +66,7 @@ class Machine:
 
     def _series(self, atom: Timed) -> Floats:
         if atom == SAMPLED:
-            return 1.0 * (np.arange(-self.lead, self._sample.calendar.length) >= 0)
+            return (np.arange(-self.lead, self._sample.calendar.length) >= 0).astype(float)
         if isinstance(atom, Signal):
             return np.pad(self._signals[atom], (self.lead, 0), "edge") if self.lead else self._signals[atom]
         return self._sample.values(atom, self.lead)

@@ -110,7 +110,7 @@ def find_mode(
             if previous is not None and (turn := residual - previous).any():
                 # Aitken's rule: shortens steps that swing to and fro, and lengthens those that creep.
                 # A negative length would lead back to a saddle point that the steps are leaving.
-                length = -relaxation * (previous @ turn) / (turn @ turn)
+                length = float(-relaxation * (previous @ turn) / (turn @ turn))
                 relaxation = min(max(length, _SHORTEST), _LONGEST) if length > 0 else _LONGEST
             leap = secants.step(np.array([points[point] for point in steps]), np.array([*steps.values()]), residual)
             if leap is not None and (

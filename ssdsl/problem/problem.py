@@ -188,7 +188,7 @@ class Problem:
         self._check_agreement(theta)
         for row, periods in zip(self.rows, dropped.T, strict=True):
             if row.column and periods.any():
-                dates = in_words((self.alignment.date(row, period) for period in np.flatnonzero(periods)), 4)
+                dates = in_words((self.alignment.date(row, int(period)) for period in np.flatnonzero(periods)), 4)
                 self.notes.append(f"'{row.name}' is left out for {dates}, where other data or identities imply it")
 
     def _check_agreement(self, theta: Floats) -> None:
