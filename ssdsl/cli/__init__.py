@@ -71,5 +71,5 @@ def _fail(message: str, status: int) -> int:
 
 def _discard_output() -> None:
     """Python would try to write what is left once more as it exits, and print a traceback."""
-    if sys.stdout is not None and sys.stdout is sys.__stdout__:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    if sys.stdout is sys.__stdout__:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), 1)

@@ -136,10 +136,11 @@ def _column_axes(column: Label, statement: syntax.Observe, place: Place) -> tupl
     sets = {name: references.index(name, place.scope)[1] for name in place.scope.outline.indexes}
     axes = []
     for item, member in zip((item for item in written.items if not is_time(item)), column.members, strict=True):
-        if isinstance(item, syntax.Name) and item.name in sets:
-            alias = item.name
-        elif not (alias := next((name for name, index in sets.items() if member in index), "")):
+        is_alias = isinstance(item, syntax.Name) and item.name in sets
+        holders = [name for name, index in sets.items() if (item == syntax.Name(name) if is_alias else member in index)]
+        if not holders:
             raise ModelError(f"'{member}' is not a member of any index", item.span, "for a lag, write [t-1]")
+        alias = holders[0]
         axes.append((alias, *(other for other in sets[alias].names if other != alias)))
     return tuple(axes)
 

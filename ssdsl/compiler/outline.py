@@ -134,7 +134,8 @@ class Outline:
         """The name in `z = ...` or `z[i, j] = ...`."""
         left, items = equation.left, []
         if isinstance(left, syntax.Subscript):
-            left, items = left.target, [item for item in left.items if item != syntax.Builtin("t")]
+            items = [item for item in left.items if item != syntax.Builtin("t")]
+            left = left.target
         if not all(isinstance(item, syntax.Name) for item in items) or len(set(items)) < len(items):
             return None
         return left.name if isinstance(left, syntax.Name) and not left.parts and not self.declares(left.name) else None

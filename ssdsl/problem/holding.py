@@ -151,7 +151,7 @@ def _may_be_covariance(matrix: Floats) -> bool:
     if (variances < 0).any() or (matrix**2 > limit * (1 + _ROUNDING)).any():
         return False
     whole: list[int] = []
-    for member in np.flatnonzero(variances > 0):
+    for member in np.flatnonzero(variances > 0).tolist():
         whole += [member] * (not np.isnan(matrix[member, whole]).any())
     correlations = matrix[np.ix_(whole, whole)] / np.sqrt(limit[np.ix_(whole, whole)])
     return bool((np.linalg.eigvalsh(correlations) >= -_ROUNDING).all())

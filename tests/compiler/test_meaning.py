@@ -50,11 +50,13 @@ def fit(text, data=US, **options):
             "input m1; coef b; observe gdp = b*diff(m1) + level()",
         ),
         (
-            "input m1; coef b; z = log(m1); w = diff(z); observe infl = b*w[t-1] + z*level() + noise(var = v/z); variance v",
+            "input m1; coef b; z = log(m1); w = diff(z); "
+            "observe infl = b*w[t-1] + z*level() + noise(var = v/z); variance v",
             "input m1; coef b; observe infl = b*L*diff(log(m1)) + log(m1)*level() + noise(var = v/log(m1)); variance v",
         ),
         (
-            "index k = 1..2; coef a[k]; angle[k] = 2*pi*k/n; n = 9; observe infl = sum(a[k]*sin(angle[k]*t) for k) + ar(1)",
+            "index k = 1..2; coef a[k]; angle[k] = 2*pi*k/n; n = 9; "
+            "observe infl = sum(a[k]*sin(angle[k]*t) for k) + ar(1)",
             "coef a, b; observe infl = a*sin(2*pi*t/9) + b*sin(4*pi*t/9) + ar(1)",
         ),
         (
