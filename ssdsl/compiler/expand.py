@@ -206,8 +206,8 @@ def broken_promises(expansion: Expansion) -> list[Mistake]:
     mistakes = []
     for label, span in expansion.promised.items():
         if label in program.mirrors:
-            remedy = f"write '{program.mirrors[label]}'"
-            mistakes.append(Mistake("this matrix is named by its lower triangle", span, remedy))
+            message = "this matrix is named by its lower triangle"
+            mistakes.append(Mistake(message, span, f"write '{program.mirrors[label]}'"))
         elif label not in program.quantities:
             known = [str(name) for name in (*program.quantities, *program.series) if not name.hidden]
             siblings = [name for name in known if name.startswith(label.name.partition(".")[0] + ".")]

@@ -13,7 +13,7 @@ from ssdsl.data.column import Column
 from ssdsl.data.dataset import read_sources
 from ssdsl.errors import DataError, listed
 from ssdsl.problem.extract import columns_in
-from ssdsl.problem.sample import placed, same_periods
+from ssdsl.problem.sample import check_length, placed, same_periods
 
 
 def future_inputs(
@@ -25,6 +25,7 @@ def future_inputs(
     sole: bool,
 ) -> dict[Label, Column]:
     """Each input in `uses` that the sources continue. Values without dates follow on from the sample."""
+    check_length(sample.resized(0, steps))
     dataset = read_sources(sources)
     ahead = sample.resized(-sample.length, steps)
     found: dict[Label, Column] = {}

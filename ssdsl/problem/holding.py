@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import numbers
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -159,10 +159,10 @@ def _may_be_covariance(matrix: Floats) -> bool:
 
 @dataclass(frozen=True)
 class Guarded:
-    """Keeps the parameters that restrictions determine inside their own bounds."""
+    """A likelihood that is undefined wherever `admits` is false."""
 
     inner: Objective
-    plan: Plan
+    admits: Callable[[Floats], bool]
 
     @property
     def observations(self) -> int:
@@ -173,12 +173,17 @@ class Guarded:
         return self.inner.guide
 
     def evaluate(self, theta: Floats, score: bool = False, concentrate: bool = False) -> Point:
-        known = dict(zip(self.plan.unknowns.params, theta, strict=True))
-        for group in self.plan.unknowns.guarded:
-            values = np.array([evaluate(self.plan.quantities[label], known.__getitem__) for label in group.labels])
-            if not (np.isfinite(values).all() and is_within(group, values)):
-                return Point(-math.inf)
-        return self.inner.evaluate(theta, score, concentrate)
+        return self.inner.evaluate(theta, score, concentrate) if self.admits(theta) else Point(-math.inf)
+
+
+def keeps_bounds(plan: Plan, theta: Floats) -> bool:
+    """Whether the parameters that restrictions determine lie inside their own bounds."""
+    known = dict(zip(plan.unknowns.params, theta, strict=True))
+    for group in plan.unknowns.guarded:
+        values = np.array([evaluate(plan.quantities[label], known.__getitem__) for label in group.labels])
+        if not (np.isfinite(values).all() and is_within(group, values)):
+            return False
+    return True
 
 
 def require_held(plan: Plan) -> None:

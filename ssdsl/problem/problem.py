@@ -289,7 +289,9 @@ class Problem:
         return self._guarded(objective)
 
     def _guarded(self, objective: Objective) -> Objective:
-        return holding.Guarded(objective, self.plan) if self.plan.unknowns.guarded else objective
+        if not self.plan.unknowns.guarded:
+            return objective
+        return holding.Guarded(objective, lambda theta: holding.keeps_bounds(self.plan, theta))
 
     @cached_property
     def objective(self) -> Objective:

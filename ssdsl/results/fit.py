@@ -5,9 +5,10 @@ from __future__ import annotations
 import numbers
 import os
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
 from ssdsl.errors import UserError
@@ -26,6 +27,12 @@ if TYPE_CHECKING:
     from ssdsl.analysis.simulation import Simulation
     from ssdsl.model import Model
     from ssdsl.results.matrices import StateSpace
+
+
+@lru_cache(maxsize=8)
+def _index(names: tuple[str, ...]) -> pd.Index:
+    """pandas takes as long over an index of texts as a small model's search does."""
+    return pd.Index(names)
 
 
 class Fit:
@@ -60,7 +67,8 @@ class Fit:
     @cached_property
     def params(self) -> pd.Series:
         """Params, variances and coefs by name, held ones too."""
-        return pd.Series(self._problem.quantities(self._optimum.theta), dtype=float, name="estimate")
+        values = self._problem.quantities(self._optimum.theta)
+        return pd.Series(np.array(list(values.values()), float), _index(tuple(values)).view(), name="estimate")
 
     @cached_property
     def std_errors(self) -> pd.Series:

@@ -89,7 +89,9 @@ def _column_data(label: Label, column: Column) -> dict[str, Any]:
 
 
 def _digest(content: object) -> str:
-    return hashlib.sha256(json.dumps(content, sort_keys=True, separators=(",", ":")).encode()).hexdigest()
+    """Other programs write 1120.0 as 1120 when they pass JSON on, which is no damage."""
+    in_floats = json.loads(json.dumps(content), parse_int=float)
+    return hashlib.sha256(json.dumps(in_floats, sort_keys=True, separators=(",", ":")).encode()).hexdigest()
 
 
 def load_fit(path: str | os.PathLike[str]) -> Fit:
@@ -119,7 +121,7 @@ def _read(name: str) -> dict[str, Any]:
     if not isinstance(stored, dict) or stored.get("format") != FORMAT:
         raise DataError(f"{name} is not a saved fit", remedy="write one with fit.save(path) or 'ssdsl fit --out'")
     version = stored.get("version")
-    if type(version) is not int or version < 1:
+    if not isinstance(version, int | float) or version < 1:
         raise _damaged(name, "it has no format version")
     if version > VERSION:
         message = f"{name} is in format {version}, from a newer ssdsl; this one reads up to format {VERSION}"
@@ -139,7 +141,7 @@ def restored(content: dict[str, Any]) -> Fit:
     theta = parameter_vector(problem, content["params"].__getitem__)
     optimum = Optimum(
         theta,
-        math.inf if search["loglik"] is None else search["loglik"],
+        math.inf if search["loglik"] is None else float(search["loglik"]),
         search["converged"],
         search["message"],
         tuple(place[name] for name in search["on_bound"] if name in place),
@@ -158,7 +160,10 @@ def restored(content: dict[str, Any]) -> Fit:
 
 
 def _column(stored: dict[str, Any]) -> Column:
-    calendar, values = Calendar(**stored["calendar"]), np.array(stored["values"], dtype=float)
+    calendar, values = (
+        Calendar(**{k: v if k == "frequency" else int(v) for k, v in stored["calendar"].items()}),
+        np.array(stored["values"], dtype=float),
+    )
     if values.shape != (calendar.length,) or calendar.frequency not in (*FREQUENCIES, UNDATED):
         raise ValueError(f"the column {stored['label']} does not fit its calendar")
     values.setflags(write=False)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -11,10 +11,9 @@ import numpy as np
 from ssdsl.compiler.numeric import as_float
 from ssdsl.compiler.symbols import Param, atoms_of
 from ssdsl.errors import DataError
-from ssdsl.estimate.guide import Guide
 from ssdsl.estimate.objective import NumericalObjective, Objective, Point
 from ssdsl.problem.general import General
-from ssdsl.problem.machine import Machine
+from ssdsl.problem.holding import Guarded
 from ssdsl.runtime.layout import Floats
 from ssdsl.spectral.conditions import Unsuitable, refusing
 from ssdsl.spectral.likelihood import SpectralObjective, restricted
@@ -72,7 +71,9 @@ class Spectral(General):
         if mean_moves(self._linear, self.plan.free, self._with_starts):
             objective = NumericalObjective(self._loglik, self.space, self._guide, objective.observations)
         elif any(param.label in self.plan.free for param in self._transition_params()):
-            objective = _Stable(objective, self._linear)
+            # The spectrum is defined for explosive roots too, but they are outside the parameter space.
+            machine = self._linear
+            objective = Guarded(objective, lambda theta: machine.engine.start(machine.at(theta)) is not None)
         return self._guarded(objective)
 
     def _transition_params(self) -> list[Param]:
@@ -141,24 +142,3 @@ class Spectral(General):
                 f"its spectrum is singular at {where}, as it is when series share a unit root or are overdifferenced"
             )
             raise Unsuitable(reason, remedy=None if frequency else "use 'sine', which has no frequency 0")
-
-
-@dataclass(frozen=True)
-class _Stable:
-    """The spectrum is defined for explosive roots too, but they are outside the parameter space."""
-
-    inner: Objective
-    machine: Machine
-
-    @property
-    def observations(self) -> int:
-        return self.inner.observations
-
-    @property
-    def guide(self) -> Guide:
-        return self.inner.guide
-
-    def evaluate(self, theta: Floats, score: bool = False, concentrate: bool = False) -> Point:
-        if self.machine.engine.start(self.machine.at(theta)) is None:
-            return Point(-math.inf)
-        return self.inner.evaluate(theta, score, concentrate)

@@ -29,7 +29,7 @@ def test_forecasts_take_future_inputs_dated_or_not_or_from_the_same_file():
         ((4, US[["gdp"]]), "no column 'm1'"),
         ((0,), "at least 1"),
         ((1.5,), "whole number"),
-        ((10**9, US), "limit|no value"),
+        ((10**9, US), "limit"),
     ],
 )
 def test_forecasts_that_cannot_be_made(arguments, words):

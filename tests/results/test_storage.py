@@ -64,6 +64,12 @@ def test_every_released_format_opens(path):
     np.testing.assert_allclose(found[["value", "se"]], expected[["value", "se"]], rtol=1e-6, atol=1e-9)
 
 
+def test_a_file_that_another_program_has_passed_on_still_opens(tmp_path):
+    stored = json.loads((FIXTURES / "format-1-nile.json").read_text())
+    (tmp_path / "fit.json").write_text(json.dumps(stored, indent=1, sort_keys=True).replace(".0,", ","), "utf-16")
+    assert ssdsl.load_fit(tmp_path / "fit.json").loglik == stored["fit"]["search"]["loglik"]
+
+
 def test_format_1_is_among_them():
     assert list(FIXTURES.glob("format-1-*.json"))
 
