@@ -38,6 +38,7 @@ from ssdsl.compiler.transforms import (
     function_on,
     measured,
     not_linear,
+    solved_for_series,
 )
 from ssdsl.errors import Mistake, ModelError, Span
 from ssdsl.language.syntax import Window
@@ -274,7 +275,7 @@ def _add_rows(dynamics: Dynamics, definitions: dict[Label, Observation]) -> None
 def _constraint_row(constraint: Constraint, kind: str, dynamics: Dynamics, number: int = 0) -> Row:
     span, expression = constraint.span, constraint.expression
     if kind == "identity" and len(series := atoms_of(expression, VARIABLE)) == 1:
-        left, right = directly(sympy.S.Zero, expression, dynamics.transforms)
+        left, right = solved_for_series(sympy.S.Zero, expression, dynamics.transforms)
         expression = right - left if series[0].label in dynamics.transforms.by_series else expression
     expression = _checked(expression, span, dynamics)
     name = Label(f"the {kind} on line {span.line if span else 0}", constraint.members)

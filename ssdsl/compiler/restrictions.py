@@ -64,7 +64,9 @@ def restrict(program: Program, held: Collection[Label], zeros: Collection[Label]
     determined -= set(unknowns.settled)
     remaining = [atom for atom in own if atom.label not in determined]
     unknowns.params = [Param(atom.label) for atom in remaining if isinstance(atom, Param) or atom.label in held]
-    unknowns.coefs = [atom for atom in remaining if isinstance(atom, Coef) and atom.label not in held]
+    coefs = [atom for atom in remaining if isinstance(atom, Coef) and atom.label not in held]
+    # By name: where identities determine one of several coefs, the profile likelihood depends on which.
+    unknowns.coefs = sorted(coefs, key=lambda coef: coef.label.name)
     for group in program.groups:
         if determined.isdisjoint(group.labels):
             unknowns.groups.append(group)

@@ -113,6 +113,11 @@ def measured(observation: Observation) -> Expr:
 
 def directly(left: Expr, right: Expr, transforms: Transforms) -> tuple[Expr, Expr]:
     """Where a series under a function is observed directly, transform the data instead of linearising."""
+    return solved_for_series(left, right, transforms) if isinstance(right, Series) or left == right else (left, right)
+
+
+def solved_for_series(left: Expr, right: Expr, transforms: Transforms) -> tuple[Expr, Expr]:
+    """If `right` is a + b*y, with y under a function, the same equation with that function of y alone on the right."""
     form = split(right)
     observed = [key for key in form if key is not ONE]
     if len(observed) == 1 and isinstance(series := observed[0], Series) and series.label in transforms.by_series:

@@ -33,6 +33,7 @@ def fit(text, data=US, **options):
         ("observe 100*log(gdp) = arima(1, 1, 0)", "observe 100*diff(log(gdp)) = ar(1)"),
         ("observe log(gdp) = trend()", "log(y) = trend(); observe gdp = y"),
         ("observe log(gdp/1000) = level()", "log(y) = level(); observe gdp/1000 = y"),
+        ("log(u) = level(); observe gdp = 2*u", "u = level(); observe gdp = exp(u)"),
         ("observe boxcox(gdp, 0) = trend()", "observe log(gdp) = trend()"),
         ("observe boxcox(gdp, 0.5) = trend()", "observe 2*(sqrt(gdp) - 1) = trend()"),
         ("observe logit(unemp/100) = level()", "logit(y) = level(); observe unemp/100 = y"),
@@ -238,3 +239,11 @@ def test_fix_of_a_name_without_members_holds_them_all(members):
     text = f"index i = {members}; mu = level(); observe y[i] = mu + noise()"
     found = fit(text, fix={"noise.var[infl]": 3, "noise.var": 2})
     assert found.params.drop(["mu.var", "noise.var[infl]"]).eq(2).all() and found.params["noise.var[infl]"] == 3
+
+
+def test_the_profile_likelihood_under_identities_ignores_the_order_of_coefs():
+    rest = "mu = level(slope = c); constrain mu = b*m1 at 1960Q2; constrain mu = 12 at 1963Q1; observe infl = mu + b*m1"
+    first, second = (
+        fit(f"input m1; coef {order}; {rest} + noise()", likelihood="profile") for order in ("b, c", "c, b")
+    )
+    assert first.loglik == pytest.approx(second.loglik, abs=1e-8)
