@@ -67,7 +67,7 @@ class LinearObjective:
         return self._guide or survey(self._layout, self._data, self._registers, self._space)
 
     def evaluate(self, theta: Floats, score: bool = False, concentrate: bool = False) -> Point:
-        if score and not self._engine.exact_score:
+        if score and not self._engine.has_exact_score(self._likelihood):
             return self._differenced.evaluate(theta, score, concentrate)
         found = self._engine.evaluate(self._registers.at(theta), self._likelihood, score, concentrate)
         gradient = None if found.score is None else self._registers.gradient(found.score)

@@ -7,6 +7,7 @@ import numpy as np
 from ssdsl.runtime.compiling import kernel
 from ssdsl.runtime.layout import Floats, Integers, Layout, Values
 from ssdsl.runtime.tape import Registers
+from ssdsl.runtime.tolerances import TINY_MEAN
 
 _SAMPLED_PERIODS = 6
 _LONGEST_HORIZON = 10_000
@@ -95,11 +96,17 @@ def _spread(
         for t in range(end, max(end - horizon, -1), -1):
             for k in range(disturbance.shape[1]):
                 i, j = disturbance[0, k], disturbance[1, k]
-                _add(disturbance[2, k], t, weight * loads[i] * loads[j] * (1 + (i != j)), d_constant, d_varying)
-            earlier[:] = 0.0
+                if loads[i] != 0.0 and loads[j] != 0.0:
+                    _add(disturbance[2, k], t, weight * loads[i] * loads[j] * (1 + (i != j)), d_constant, d_varying)
             for k in range(transition.shape[1]):
                 earlier[transition[1, k]] += loads[transition[0, k]] * _read(transition[2, k], t, constant, varying)
-            loads, earlier = earlier, loads
+            alive = False
+            for s in range(states):
+                loads[s] = earlier[s] if abs(earlier[s]) > TINY_MEAN else 0.0
+                earlier[s] = 0.0
+                alive |= loads[s] != 0.0
+            if not alive:
+                break
 
 
 @kernel(inline="always")

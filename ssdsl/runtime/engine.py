@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple
@@ -16,6 +17,7 @@ from ssdsl.runtime.simulation import simulate_path
 from ssdsl.runtime.start import Start, Starter
 from ssdsl.runtime.sweep import Sweep
 from ssdsl.runtime.system import NO_READOUT, joined, pack, stacked
+from ssdsl.runtime.tolerances import LOPSIDED
 from ssdsl.runtime.triangle import null_directions
 from ssdsl.runtime.work import Totals
 
@@ -54,11 +56,25 @@ class Engine:
         self._starter = Starter(layout, live)
         self._likelihoods: dict[str, Likelihood] = {}
 
+    def has_exact_score(self, likelihood: str) -> bool:
+        """False where the part of the score that comes from the unknowns' design is left out, or lost in rounding."""
+        return not (self._null_space_moves or (likelihood != "diffuse" and self._design_is_lopsided))
+
     @cached_property
-    def exact_score(self) -> bool:
-        """False if the unknowns that identities leave may depend on a live register; the score omits that part."""
+    def _null_space_moves(self) -> bool:
         identities = identity_rows(self.layout, self.data)
-        return not (len(identities) and design_moves(self.layout, self.live, used_rows(identities), True))
+        return len(identities) > 0 and design_moves(self.layout, self.live, used_rows(identities), True)
+
+    @cached_property
+    def _design_is_lopsided(self) -> bool:
+        """X'X weighs all rows alike, whatever their units."""
+        rows = used_rows(self.data) & ~self.layout.identities
+        if np.count_nonzero(rows) < 2 or not design_moves(self.layout, self.live, rows, True):
+            return False
+        figures = self.data[:, rows]
+        ranges = np.nanmax(figures, axis=0) - np.nanmin(figures, axis=0)
+        sizes = np.where(ranges > 0, ranges, np.nanmax(np.abs(figures), axis=0))
+        return bool(sizes.max() > LOPSIDED * sizes[sizes > 0].min(initial=np.inf))
 
     def evaluate(self, values: Values, likelihood: str, score: bool = False, concentrate: bool = False) -> Evaluation:
         """The log likelihood, -inf outside the parameter space; `concentrate` scales all variances at their best."""
@@ -80,30 +96,36 @@ class Engine:
         """What is wrong with the rows and the unknowns at these values, before any search."""
         values, layout = self._checked(values), self.layout
         sweep = Sweep(pack(layout, self._coefs, self._seen), self.data)
-        observations = int(np.count_nonzero(~np.isnan(self.data) & ~sweep.system.identities))
+        observations = sweep.observations()
         unknowns = sweep.system.columns - 1
         start = self._starter.solve(values.constant)
         totals = None if start is None or not self._finite(values) else sweep.filter(values, start, INNOVATIONS)
         if start is None or totals is None:
             return Screening([], [], observations, unknowns, False)
         gaps, variances = sweep.record.output
-        redundant = [(t, i, float(gaps[t, i])) for t, i in np.argwhere(variances == 0.0).tolist()]
+        places = np.argwhere(variances == 0.0).tolist() if totals.skipped or totals.impossible else []
+        redundant = [(t, i, float(gaps[t, i])) for t, i in places]
         observations -= sum(not layout.identities[i] for _, i, _ in redundant)
-        directions = np.zeros((int(totals.empty), 1 + len(self._coefs) + len(self._starts)))
-        directions[:, sweep.system.source] = null_directions(sweep.triangle)
-        unidentified = [np.roll(direction[1:], -layout.coefs) for direction in directions]
+        unidentified = self._unseen(sweep) if totals.empty else []
         if len(identities := identity_rows(layout, self.data)):
             plain = Sweep(pack(layout, self._coefs, self._seen, plain=True), identities)
             unknowns = int(self._run(plain, values, 0).empty)
         return Screening(redundant, unidentified, observations, unknowns, True)
 
+    def _unseen(self, sweep: Sweep) -> list[Floats]:
+        null = null_directions(sweep.triangle)
+        directions = np.zeros((len(null), 1 + len(self._coefs) + len(self._starts)))
+        directions[:, sweep.system.source] = null
+        return [np.roll(direction[1:], -self.layout.coefs) for direction in directions]
+
     def unknowns(self, values: Values) -> tuple[Floats, Floats]:
         """The mean and covariance of the coefs given all data; NaN for those that the data cannot determine."""
         values, coefs = self._checked(values), slice(1, 1 + self.layout.coefs)
         sweep = self._sweep(NO_READOUT, self.data)
-        self._run(sweep, values, 0)
+        empty = self._run(sweep, values, 0).empty
         root = sweep.whitened()[coefs]
-        root[null_directions(sweep.triangle)[:, coefs].any(axis=0)] = np.nan
+        if empty:
+            root[null_directions(sweep.triangle)[:, coefs].any(axis=0)] = np.nan
         return root[:, 0], root[:, 1:] @ root[:, 1:].T
 
     def smooth(self, values: Values, readout: Readout, variances: bool = True) -> tuple[Floats, Floats]:
@@ -223,6 +245,8 @@ class Engine:
 
     def _finite(self, values: Values) -> bool:
         """Whether the dynamics are finite in every period; the filter itself shows whether the present rows are."""
+        if math.isfinite(values.constant.sum()) and (not len(values.varying) or math.isfinite(values.varying.sum())):
+            return True
         registers = joined(self.layout.transition, self.layout.forcing, self.layout.disturbance).registers
         constant, varying = registers[registers >= 0], np.unique(~registers[registers < 0])
         return bool(np.isfinite(values.constant[constant]).all() and np.isfinite(values.varying[varying]).all())

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -19,7 +19,7 @@ from ssdsl.runtime.layout import Flags, Floats, Integers, Layout, Live, Values
 from ssdsl.runtime.opening import ALWAYS, AMPLE, SEEN
 from ssdsl.runtime.start import Start, Starter
 from ssdsl.runtime.sweep import NOTHING, Sweep, count_present
-from ssdsl.runtime.system import System, is_live, joined, pack
+from ssdsl.runtime.system import REMEMBERED, System, frozen, is_live, joined, pack, thawed
 from ssdsl.runtime.tolerances import NUDGE
 from ssdsl.runtime.triangle import null_directions
 
@@ -235,11 +235,17 @@ class _Plan:
 
 def identity_rows(layout: Layout, data: Floats) -> Floats:
     """The data of the identities alone, up to the last period that has any."""
-    return _trimmed(np.where(layout.identities, data, np.nan)) if np.any(layout.identities) else data[:0]
+    return _trimmed(np.where(layout.identities, data, np.nan)) if np.count_nonzero(layout.identities) else data[:0]
 
 
 def design_moves(layout: Layout, live: Live, rows: Flags, with_coefs: bool) -> bool:
     """Whether the way in which the unknowns enter these rows may depend on a live register."""
+    return _design_moves(layout, frozen(live), rows.tobytes(), with_coefs)
+
+
+@lru_cache(maxsize=REMEMBERED)
+def _design_moves(layout: Layout, flags: tuple[bytes, bytes], used: bytes, with_coefs: bool) -> bool:
+    live, rows = thawed(flags), np.frombuffer(used, bool)
     past, T, Z, X = layout.past, layout.transition, layout.design, layout.regression
     forcing = joined(layout.forcing, *past.forcing)
     forced = (forcing.columns > 0) & with_coefs
@@ -266,7 +272,7 @@ def used_rows(data: Floats) -> Flags:
 
 
 def _trimmed(data: Floats) -> Floats:
-    if len(data) and (data[-1] == data[-1]).any():
+    if len(data) and np.count_nonzero(data[-1] == data[-1]):
         return data
     present = np.flatnonzero((data == data).any(axis=1))
     return data[: present[-1] + 1 if len(present) else 0]

@@ -5,7 +5,7 @@ from __future__ import annotations
 from ssdsl.runtime.compiling import inlined, step
 from ssdsl.runtime.system import COLUMN, System, row_of
 from ssdsl.runtime.tolerances import TINY_MEAN, TINY_VARIANCE
-from ssdsl.runtime.vectors import Pointer, add, address, ahead, assign, clear, flush, mix, transpose
+from ssdsl.runtime.vectors import Pointer, add, address, ahead, assign, clear, flush, line, mix, transpose
 
 TIDY_EVERY = 32  # periods
 
@@ -18,14 +18,14 @@ def combine(system: System, matrix: int, row: int, target: Pointer, source: Poin
     if count == 0:
         clear(target, length)
         return
-    value, column = address(system.value), system.table[COLUMN]
+    value, column = address(system.value), line(system.table, COLUMN)
     first = ahead(source, column[e] * system.width)
     if count == 1:
         assign(target, value[e], first, length)
         return
     mix(target, value[e], first, value[e + 1], ahead(source, column[e + 1] * system.width), length)
-    for e in range(entries.start + 2, entries.stop):
-        add(target, value[e], ahead(source, column[e] * system.width), length)
+    for k in range(e + 2, e + count):
+        add(target, value[k], ahead(source, column[k] * system.width), length)
 
 
 @inlined

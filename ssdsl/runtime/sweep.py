@@ -69,7 +69,11 @@ class Sweep:
 
     def present(self) -> int:
         """The number of rows that were present when the sweep was made. Its data may change, but not their places."""
-        return int(self._present.sum())
+        return sum(self._present.tolist())
+
+    def observations(self) -> int:
+        """Those of them that are no identities."""
+        return sum(self._present[~self.system.identities].tolist())
 
     def whitened(self) -> Floats:
         """After a filter: w as a function of (1, independent standard normals)."""

@@ -7,13 +7,15 @@ function of w = (1, coefs, starts), which has `columns` elements.
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import NamedTuple, cast
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ssdsl.runtime.compiling import inlined
 from ssdsl.runtime.layout import Entries, Flags, Floats, Integers, Layout, Live, Readout
-from ssdsl.runtime.vectors import padded
+from ssdsl.runtime.vectors import address, line, padded
 
 # The blocks of the table, each `System.block` rows high. A readout's series follow the rows of Z and X.
 # They are numpy's integers because numba would compile a function anew for each plain one that it is given.
@@ -21,10 +23,13 @@ T, T_TRANSPOSED, W, Q, Z, X, H = cast(list[int], np.arange(7))
 # The lines of `System.table`. Beside its place and register, an entry has a mark if its derivative is wanted.
 ROW, COLUMN, REGISTER, MARK = range(4)
 
+Places = NDArray[np.uint64]
+
 _NONE = np.zeros(0, dtype=np.int64)
 NO_ENTRIES = Entries(_NONE, _NONE, _NONE)
 NO_READOUT = Readout(0, NO_ENTRIES, NO_ENTRIES)
 ONE = np.iinfo(np.int64).max  # a register that always holds 1
+REMEMBERED = 32  # results that depend on a layout alone, kept for the next data
 
 
 class System(NamedTuple):
@@ -36,10 +41,11 @@ class System(NamedTuple):
     columns: int
     width: int  # of [P | A], padded
     first_start: int  # the columns from here on are starts
-    pointer: Integers  # where each row of the stacked table begins
+    # Places in the table are unsigned, which spares the inner loops numba's test for a negative index.
+    pointer: Places  # where each row of the stacked table begins
     table: Integers
     value: Floats  # of each entry in the current period
-    moving: Integers  # the entries with varying registers
+    moving: Places  # the entries with varying registers
     kept: Integers  # the columns of T that have marked entries
     source: Integers  # for each column, its place in the model's own (1, coefs, starts)
     identities: Flags
@@ -59,6 +65,29 @@ def pack(
 
     `lifted` coefs become constant states, and so count as starts. A `plain` system has no variances.
     """
+    shared = _packed(layout, tuple(coefs), tuple(starts), tuple(lifted), live and frozen(live), readout, plain)
+    return shared._replace(value=np.zeros(len(shared.value)))
+
+
+def frozen(live: Live) -> tuple[bytes, bytes]:
+    """The flags as a key."""
+    return np.asarray(live.constant, bool).tobytes(), np.asarray(live.varying, bool).tobytes()
+
+
+def thawed(key: tuple[bytes, bytes]) -> Live:
+    return Live(np.frombuffer(key[0], bool), np.frombuffer(key[1], bool))
+
+
+@lru_cache(maxsize=REMEMBERED)
+def _packed(
+    layout: Layout,
+    coefs: tuple[int, ...],
+    starts: tuple[int, ...],
+    lifted: tuple[int, ...],
+    live: tuple[bytes, bytes] | None,
+    readout: Readout,
+    plain: bool,
+) -> System:
     source = np.array([0, *(1 + k for k in (*coefs, *lifted)), *(1 + layout.coefs + k for k in starts)], dtype=np.int64)
     extra = layout.states + np.arange(len(lifted))
     as_column, as_state = np.full((2, 1 + layout.coefs), -1)
@@ -81,7 +110,7 @@ def pack(
     block = max(states, layout.rows + readout.size, 1)
     kind = np.repeat(np.arange(len(blocks)), [len(entries.rows) for entries in blocks])
     row, column, register = joined(*blocks)
-    mark = (kind != T_TRANSPOSED) & is_live(register, live) if live is not None else np.zeros(len(row), dtype=bool)
+    mark = (kind != T_TRANSPOSED) & is_live(register, thawed(live)) if live else np.zeros(len(row), dtype=bool)
     place = kind * block + row
     table = np.ascontiguousarray(
         np.array([row, column, register, mark], dtype=np.int64)[:, np.argsort(place, kind="stable")]
@@ -96,10 +125,10 @@ def pack(
         columns=len(source),
         width=split + padded(len(source)),
         first_start=1 + len(coefs),
-        pointer=np.searchsorted(np.sort(place), np.arange(len(blocks) * block + 1)),
+        pointer=np.searchsorted(np.sort(place), np.arange(len(blocks) * block + 1)).astype(np.uint64),
         table=table,
         value=np.zeros(len(row)),
-        moving=np.flatnonzero(table[REGISTER] < 0),
+        moving=np.flatnonzero(table[REGISTER] < 0).astype(np.uint64),
         kept=np.unique(column[mark & (kind == T)]),
         source=source,
         identities=np.array(layout.identities, dtype=bool),
@@ -127,12 +156,14 @@ def _renumbered(entries: Entries, columns: Integers) -> Entries:
 
 @inlined
 def entries_of(system: System, matrix: int) -> range:
-    return range(system.pointer[matrix * system.block], system.pointer[(matrix + 1) * system.block])
+    pointer = address(system.pointer)
+    return range(pointer[matrix * system.block], pointer[(matrix + 1) * system.block])
 
 
 @inlined
 def row_of(system: System, matrix: int, row: int) -> range:
-    return range(system.pointer[matrix * system.block + row], system.pointer[matrix * system.block + row + 1])
+    pointer = address(system.pointer)
+    return range(pointer[matrix * system.block + row], pointer[matrix * system.block + row + 1])
 
 
 @inlined
@@ -147,4 +178,4 @@ def load_constants(system: System, constant: Floats) -> None:
 def load_period(system: System, varying: Floats, t: int) -> None:
     for k in range(len(system.moving)):
         e = system.moving[k]
-        system.value[e] = varying[~system.table[REGISTER, e], t]
+        system.value[e] = line(varying, ~system.table[REGISTER, e])[t]

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass
 from enum import IntEnum
+from functools import cached_property
 
 import numpy as np
 
@@ -42,6 +43,14 @@ class Tape:
     varying: int  # the number of varying registers
     live: Live
 
+    @cached_property
+    def sorted_steps(self) -> tuple[Live, Integers, Integers]:
+        """As the kernels take them: the flags, the live steps, and the others."""
+        flags = Live(*(np.ascontiguousarray(part, dtype=np.bool_) for part in self.live))
+        steps = np.ascontiguousarray(self.steps, dtype=np.int64).reshape(-1, 4)
+        live = np.concatenate([flags.constant, flags.varying[::-1]])[steps[:, 1]]
+        return flags, steps[live], steps[~live]
+
 
 class Registers:
     """A tape's registers, filled with one set of data. The keys of `constants` and `series` are register numbers."""
@@ -53,22 +62,22 @@ class Registers:
             self._values.constant[register] = number
         for register, column in series.items():
             self._values.varying[~register] = column
-        self._live = Live(*(np.ascontiguousarray(flags, dtype=np.bool_) for flags in tape.live))
-        steps = np.ascontiguousarray(tape.steps, dtype=np.int64).reshape(-1, 4)
-        live = np.concatenate([self._live.constant, self._live.varying[::-1]])[steps[:, 1]]
-        self._live_steps, self._other_steps = steps[live], steps[~live]
-        self._adjoints = Values(np.zeros_like(self._values.constant), np.zeros_like(self._values.varying))
+        self._live, self._live_steps, self._other_steps = tape.sorted_steps
+        self._adjoints = Values(np.zeros(len(tape.literals)), np.zeros((tape.varying, periods)))
         _run(self._other_steps, *self._values)
 
     def at(self, theta: Floats) -> Values:
         """The registers at a whole parameter vector. The next call overwrites them."""
         if _load(np.ascontiguousarray(theta, dtype=np.float64), self._live.constant, self._values.constant):
             _run(self._other_steps, *self._values)
-        _run(self._live_steps, *self._values)
+        if len(self._live_steps):
+            _run(self._live_steps, *self._values)
         return self._values
 
     def gradient(self, score: Values) -> Floats:
         """Chain derivatives with respect to the registers back to the parameters last given to `at`."""
+        if not len(self._live_steps):
+            return score.constant[: self.tape.parameters].copy()
         adjoints = self._adjoints
         adjoints.constant[:] = score.constant
         if self.tape.varying:

@@ -21,6 +21,8 @@ ABSORBED = 1e-9
 NUDGE = 1e-7
 # Starts are folded into P once no state's variance from them exceeds this multiple of what rows can resolve.
 COLLAPSIBLE = 1e3
+# The score of log det X'X loses digits as the square of the ratio of two rows' sizes. Beyond this it is not used.
+LOPSIDED = 1e5
 # A root counts as inside the unit circle if this many squarings make it vanish: about 1 - 1e-12 or less.
 SQUARINGS = 46
 

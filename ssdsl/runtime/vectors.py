@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from ctypes import addressof, c_char
 from typing import Any
 
 import numpy as np
@@ -37,8 +38,7 @@ def padded(length: int) -> int:
 def aligned_zeros(rows: int, width: int) -> Floats:
     """Zeros whose first element starts a cache line."""
     memory = np.zeros(rows * width + _CACHE_LINE)
-    skip = -(memory.ctypes.data // memory.itemsize) % _CACHE_LINE
-    return memory[skip : skip + rows * width].reshape(rows, width)
+    return np.ndarray((rows, width), float, memory, -addressof(c_char.from_buffer(memory.data)) % (8 * _CACHE_LINE))
 
 
 class _Code:
@@ -104,12 +104,12 @@ def _typed(kinds: str, emit: Callable[..., Any], result: Any = types.void) -> tu
 
 @intrinsic
 def address(typing: Any, array: Any) -> Any:
-    """The address of a contiguous array's first float."""
+    """The address of a contiguous array's first element."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return context.make_array(array)(context, builder, arguments[0]).data
 
-    return _POINTER(array), generate
+    return types.CPointer(array.dtype)(array), generate
 
 
 @intrinsic
@@ -120,7 +120,7 @@ def line(typing: Any, array: Any, index: Any) -> Any:
         matrix = context.make_array(array)(context, builder, arguments[0])
         return builder.gep(matrix.data, [builder.mul(arguments[1], builder.extract_value(matrix.shape, 1))])
 
-    return _POINTER(array, types.int64), generate
+    return types.CPointer(array.dtype)(array, types.int64), generate
 
 
 @intrinsic
