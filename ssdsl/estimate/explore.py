@@ -14,6 +14,7 @@ from ssdsl.runtime.layout import Floats
 
 DISTINCT = 1e-4  # maxima whose likelihoods differ by less count as one
 _POINTS_EACH, _MOST_POINTS = 12, 120
+_LINE_POINTS = 14
 _PATIENCE, _MOST_SEARCHES = 6, 30  # searches at first and for each new maximum, and in all
 _MOST_RIVALS = 8  # variances that are exchanged one by one
 _MOST_PASSES = 3
@@ -72,6 +73,10 @@ class _Explorer:
         given = np.where(np.isnan(region.space.starts) | ~region.is_free, guide.rough, region.space.starts)
         if (given != guide.rough).any() and region.contains(given):
             self.search(self.surface.screen(given)[0])
+        if size == 1 and len(region.free) == 1 + (guide.powers is not None and not guide.powers[self.shapes[0]]):
+            self._scan_shape()
+            if self.summits:
+                return
         first = self.surface.screen(guide.rough)
         if not size and first[1] > -math.inf:
             self.search(first[0])
@@ -125,6 +130,13 @@ class _Explorer:
             self.surface.screen(draws.draw(self.region, guide.units, guide.faint, row) + guide.centres)
             for row in levels
         ]
+
+    def _scan_shape(self) -> None:
+        """With one parameter to search, a grid shows every peak."""
+        levels = np.full((_LINE_POINTS, len(self.region.base)), 0.8)
+        levels[:, self.shapes[0]] = np.linspace(0.0, 1.0, _LINE_POINTS)
+        for theta, _ in peaks(self._draws(levels)):
+            self.search(theta)
 
     def _scan_ratio(self, summit: Summit) -> None:
         """With one ratio of variances, a grid shows every peak."""

@@ -73,6 +73,16 @@ def test_rows_in_mixed_units():
     assert mixed.theta * np.tile([1e-16, 1, 1e16], 2) == pytest.approx(plain.theta, rel=1e-5)
 
 
+@pytest.mark.parametrize("unit", [1e-9, 1e4, 1e9, 1e12])
+def test_a_loading_between_rows_in_mixed_units(unit):
+    text = "param b\ncoef c\nmu = level()\nobserve y = mu + noise()\nobserve z = c + b*mu + noise()"
+    x = noise(0, 120).cumsum()
+    y, z = x + noise(1, 120), -0.5 * x + noise(2, 120)
+    (_, plain), (optimum, mixed) = estimate(text, y=y, z=z), estimate(text, y=y, z=unit * z)
+    assert optimum.converged
+    assert [mixed["b"] / unit, mixed["mu.var"]] == pytest.approx([plain["b"], plain["mu.var"]], rel=1e-4)
+
+
 def test_the_order_of_the_parameters_changes_nothing():
     y = 100 * np.log(US.investment)
     _, first = estimate("observe y = trend() + ar(1) + noise()", y=y)
@@ -135,6 +145,16 @@ def test_a_local_level_with_two_maxima():
     grid = [problem.objective.evaluate(np.array([q, 1.0]), concentrate=True).loglik for q in np.logspace(-6, 6, 200)]
     assert len(optimum.local_maxima) == 2
     assert max(grid) <= optimum.loglik < max(grid) + 0.01
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_no_point_of_a_fine_grid_beats_the_search_along_one_parameter(seed):
+    y = noise(seed, 40) + 0.1 * noise(seed + 50, 40).cumsum()
+    problem = problem_of("observe y = arima(0, 1, 1)", y=y)
+    place = problem.space.names.index("arima.theta[1]")
+    grid = [np.where(np.arange(2) == place, theta, 1.0) for theta in np.linspace(-0.9999, 0.9999, 400)]
+    highest = max(problem.objective.evaluate(theta, concentrate=True).loglik for theta in grid)
+    assert maximise(problem.objective, problem.space).loglik >= highest - 1e-7
 
 
 def test_a_fixed_wave_is_found_at_the_peak_of_the_periodogram():
