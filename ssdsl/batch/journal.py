@@ -1,0 +1,125 @@
+"""The file from which a batch resumes. docs/batch.md describes the format."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import os
+from collections.abc import Collection
+from dataclasses import asdict, astuple
+
+import numpy as np
+
+from ssdsl import __version__
+from ssdsl.batch.work import Result, Settings
+from ssdsl.errors import UserError
+from ssdsl.model import Model
+from ssdsl.output import write_bytes
+from ssdsl.problem.extract import Extract
+
+FORMAT = "ssdsl batch"
+VERSION = 1
+_HEADING = json.dumps({"format": FORMAT, "version": VERSION}).encode() + b"\n"
+
+
+def model_digest(model: Model, settings: Settings) -> str:
+    return _digest([__version__, model._standalone_text(), asdict(settings)])
+
+
+def job_key(model: str, extract: Extract) -> str:
+    """`model` comes from `model_digest`. Names and notes count because warnings quote them."""
+    columns = [
+        [label, column.label, column.origin, list(map(str, astuple(column.calendar))), _figures(column.values)]
+        for label, column in extract.columns.items()
+    ]
+    return _digest([model, extract.members, extract.notes, columns])
+
+
+def _figures(values: np.ndarray) -> str:
+    return hashlib.sha256(values.astype("<f8").tobytes()).hexdigest()
+
+
+def _digest(content: object) -> str:
+    return hashlib.sha256(json.dumps(content, sort_keys=True, separators=(",", ":")).encode()).hexdigest()
+
+
+class Journal:
+    """Results by key. Each is appended as it arrives; failures are not, so that the next run tries them again."""
+
+    def __init__(self, path: str) -> None:
+        self._path = path
+        self._lines: dict[str, bytes] = {}
+        self.results: dict[str, Result] = {}
+        lines = self._read()
+        for line in lines:
+            self._take(line)
+        self._count = len(lines)
+        if not lines or not lines[-1].endswith(b"\n"):
+            self._rewrite(self._lines)
+        self._append(b"")  # a file that cannot be written is to be found out before the work
+
+    def add(self, key: str, result: Result) -> None:
+        if "error" not in result:
+            entry = {"key": key, "sha256": _digest([key, result]), "result": result}
+            self._lines[key] = json.dumps(entry, separators=(",", ":"), allow_nan=False).encode() + b"\n"
+            self._append(self._lines[key])
+            self._count += 1
+
+    def keep(self, keys: Collection[str]) -> None:
+        """Drop all other results, or the file would grow with every vintage of the data."""
+        kept = [key for key in self._lines if key in keys]
+        if len(kept) < self._count:
+            self._rewrite(kept)
+
+    def _read(self) -> list[bytes]:
+        try:
+            with open(self._path, "rb") as stream:
+                if heading := stream.readline(1000):
+                    self._check(heading)
+                return stream.readlines()
+        except FileNotFoundError:
+            return []
+        except OSError as error:
+            raise UserError(f"cannot read {self._path}: {error.strerror or error}") from None
+
+    def _check(self, line: bytes) -> None:
+        try:
+            heading = json.loads(line)
+        except (ValueError, RecursionError):
+            heading = None
+        if not isinstance(heading, dict) or heading.get("format") != FORMAT or type(heading.get("version")) is not int:
+            raise UserError(f"{self._path} is not a batch's resume file", remedy="move it, or write to another place")
+        if heading["version"] > VERSION:
+            message = f"{self._path} is in format {heading['version']}, from a newer ssdsl; this one reads {VERSION}"
+            raise UserError(message, remedy="upgrade ssdsl, or write to another place")
+
+    def _take(self, line: bytes) -> None:
+        """A line that is half written or damaged costs one fit."""
+        try:
+            entry = json.loads(line)
+            key, result = entry["key"], entry["result"]
+            if entry["sha256"] == _digest([key, result]):
+                self.results[key], self._lines[key] = result, line.rstrip() + b"\n"
+        except (ValueError, KeyError, TypeError, RecursionError):
+            return
+
+    def _rewrite(self, keys: Collection[str]) -> None:
+        write_bytes(self._path, _HEADING + b"".join(self._lines[key] for key in keys))
+        self._count = len(keys)
+
+    def _append(self, line: bytes) -> None:
+        try:
+            with open(self._path, "ab") as stream:
+                stream.write(line)
+        except OSError as error:
+            raise UserError(f"cannot write {self._path}: {error.strerror or error}") from None
+
+
+def places(out: str | os.PathLike[str]) -> tuple[str, str]:
+    """The table's file and the resume file. `out` is a CSV file, or else a folder."""
+    path = os.fspath(out)
+    if os.path.isdir(path) or not path.lower().endswith(".csv"):
+        if os.path.exists(path) and not os.path.isdir(path):
+            raise UserError(f"cannot write to {path}: it is neither a folder nor a .csv file")
+        path = os.path.join(path, "fits.csv")
+    return path, path + ".resume"

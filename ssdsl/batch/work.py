@@ -1,0 +1,122 @@
+"""What a worker does: fits of one model to data that have already been read."""
+
+from __future__ import annotations
+
+import math
+import pickle
+import threading
+import time
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cache, lru_cache
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from ssdsl import __version__
+from ssdsl.errors import UserError
+
+if TYPE_CHECKING:
+    from ssdsl.model import Model
+    from ssdsl.problem.extract import Extract
+    from ssdsl.results.estimates import Estimates
+
+Result = dict[str, Any]
+"""A fit as the resume file holds it (docs/batch.md), or {"error": text}."""
+
+PERIOD_NUMBERS = ("value", "se", "lower", "upper")
+
+# The limit on BLAS threads and the compiled models belong to the process, whatever threads a Dask worker has.
+_turn = threading.RLock()
+
+
+@dataclass(frozen=True)
+class Settings:
+    fix: dict[str, float]
+    likelihood: str | None
+    smoothed: bool
+    forecast: int | None
+
+
+class Job(NamedTuple):
+    key: str  # the digest of everything that the result depends on
+    model: Model
+    extract: Extract
+
+
+def failure(error: Exception) -> Result:
+    return {"error": str(error) if isinstance(error, UserError) else f"{type(error).__name__}: {error}"}
+
+
+def fitted(model: Model, extract: Extract, settings: Settings) -> Result:
+    try:
+        return _result(model, extract, settings)
+    except Exception as error:
+        return failure(error)
+
+
+def _result(model: Model, extract: Extract, settings: Settings) -> Result:
+    fit = model._estimate(model._problem(extract, settings.fix, settings.likelihood), settings.fix)
+    loglik, aic, bic = _stored([fit.loglik, fit.diagnostics.aic, fit.diagnostics.bic])
+    periods = {"smoothed": _periods(fit.smoothed)} if settings.smoothed else {}
+    if settings.forecast:
+        periods["forecast"] = _periods(fit.forecast(settings.forecast))
+    return {
+        "loglik": loglik,
+        "likelihood": fit.likelihood,
+        "converged": fit.converged,
+        "observations": int(fit.observations),
+        "aic": aic,
+        "bic": bic,
+        "names": fit.params.index.tolist(),
+        "estimates": _stored(fit.params.tolist()),
+        "errors": _stored(fit.std_errors.tolist()),
+        "periods": periods,
+        "warnings": fit._warnings,
+    }
+
+
+def _periods(estimates: Estimates) -> dict[str, Any]:
+    calendar = estimates._calendar
+    tables = zip(PERIOD_NUMBERS, (estimates.value, estimates.se, *estimates.interval()), strict=True)
+    return {
+        "variables": list(estimates._names),
+        "dates": [calendar.label(position) for position in range(calendar.length)],
+        **{name: _stored(table.to_numpy().ravel(order="F").tolist()) for name, table in tables},
+        "extrapolated": estimates.extrapolated.to_numpy().ravel(order="F").tolist(),
+    }
+
+
+def _stored(values: Iterable[float]) -> list[float | str | None]:
+    """JSON has neither NaN nor infinity."""
+    return [value if math.isfinite(value) else None if math.isnan(value) else str(value) for value in values]
+
+
+@contextmanager
+def one_thread() -> Iterator[None]:
+    """The order of a sum, and so its last bits, would depend on the number of BLAS threads."""
+    with _turn, _thread_pools().limit(limits=1):
+        yield
+
+
+@cache
+def _thread_pools() -> Any:
+    import scipy.linalg  # noqa: F401  (it has a BLAS of its own, which must be loaded to be found)
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
+def fit_chunk(
+    release: str, model: bytes, extracts: Sequence[Extract], settings: Settings
+) -> tuple[list[Result], float]:
+    """The results, and the seconds that they took. The model stays pickled until needed, since loading compiles it."""
+    if release != __version__:
+        raise UserError(f"a worker has ssdsl {__version__}, and this is {release}")
+    with one_thread():
+        compiled, start = _compiled(model), time.perf_counter()
+        return [fitted(compiled, extract, settings) for extract in extracts], time.perf_counter() - start
+
+
+@lru_cache(maxsize=32)
+def _compiled(model: bytes) -> Model:
+    return pickle.loads(model)
