@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import argparse
+import atexit
+import gc
 import importlib
 import io
 import os
@@ -17,12 +19,16 @@ from ssdsl.errors import FitWarning, UserError
 MISTAKE = 2
 NOT_CONVERGED = 3
 _INTERRUPTED = 130
+_ALLOCATIONS_BETWEEN_COLLECTIONS = 500_000
 _COMMANDS = ("fit", "check", "show", "compare", "test", "evaluate", "profile", "revisions", "simulate", "fmt")
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     # The matrices are small: BLAS threads would only wait for each other.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    if arguments is None:  # The process is ours. It would spend a quarter of its time looking for garbage in modules.
+        gc.set_threshold(_ALLOCATIONS_BETWEEN_COLLECTIONS)
+        atexit.register(gc.freeze)
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")

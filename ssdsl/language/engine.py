@@ -2,8 +2,12 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from functools import cache
+from importlib.util import cache_from_source
+from pathlib import Path
 from typing import Any
 
 import lark
@@ -33,11 +37,21 @@ class _NoLexer(lark.lexer.Lexer):
         return iter(())
 
 
+def _cache_file() -> str | bool:
+    """Beside the bytecode. lark's own choice is the shared temporary folder, which is no place to unpickle from."""
+    path = Path(cache_from_source(__file__)).with_suffix(".lark")
+    with suppress(OSError):
+        path.parent.mkdir(exist_ok=True)
+    return str(path) if os.access(path if os.path.exists(path) else path.parent, os.R_OK | os.W_OK) else False
+
+
 @cache
 def _automaton() -> tuple[lark.Lark, dict[str, str]]:
     """The parser, and its name for each symbol and keyword."""
     grammar = grammar_file("ssm.lark").read_text(encoding="utf-8")
-    parser = lark.Lark(grammar, parser="lalr", lexer=_NoLexer, start=["line", "sum"], keep_all_tokens=True)
+    parser = lark.Lark(
+        grammar, parser="lalr", lexer=_NoLexer, start=["line", "sum"], keep_all_tokens=True, cache=_cache_file()
+    )
     return parser, {terminal.pattern.value: terminal.name for terminal in parser.terminals}
 
 

@@ -8,10 +8,12 @@ import sys
 import zlib
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, TypeVar, cast, overload
+from typing import Any, TypeVar, overload
 
 import numba
 from numba.core import event
+from numba.core.caching import FunctionCache
+from numba.core.runtime import rtsys
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -35,11 +37,13 @@ def kernel(function: Any = None, /, **options: Any) -> Any:
     # numba's cache watches only the function's own file, but it files the code under this name.
     function.__qualname__ += _imported_digest(function.__globals__)
     try:
-        compiled = numba.njit(cache=True, **options)(function)
+        compiled: Any = numba.njit(cache=True, **options)(function)
     except RuntimeError:  # No directory can be written, neither beside the package nor in the user's cache.
         compiled = numba.njit(**options)(function)
+    if type(getattr(compiled, "_cache", None)) is FunctionCache and hasattr(FunctionCache, "_load_overload"):
+        compiled._cache.__class__ = _Cache
     _kernels.add(compiled)
-    return cast(Any, compiled)
+    return compiled
 
 
 def routine(function: Function) -> Function:
@@ -79,6 +83,17 @@ def _checksum(path: str) -> int:
         return zlib.crc32(Path(path).read_bytes())
     except OSError:  # An archive's contents do not change.
         return 0
+
+
+class _Cache(FunctionCache):
+    """numba readies its whole compiler before it loads from the cache, which takes a fifth of a short process."""
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        rtsys.initialize(target_context)
+        try:
+            return self._load_overload(sig, target_context)
+        except OSError:  # Another process is writing the file, or it is not ours to read.
+            return None
 
 
 class _Announcer(event.Listener):
