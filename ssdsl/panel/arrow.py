@@ -29,7 +29,8 @@ _DEPENDENT = 1e-7  # what the other parameters leave of one's information
 _GAIN = 1e-7  # the rise that Newton's step may still promise at a maximum
 _NOISE = 1e-13  # relative, in a log likelihood
 _LONGEST_STEP = 1.5
-_MOST_STEPS = 200
+_MOST_STEPS, _PLAIN_STEPS = 200, 30
+_SHORTENINGS, _RESTLESS_SETS = 4, 3
 # For standard errors, sets of units are differenced apart: the error falls with the root of sets times units.
 _SETS_TIMES_UNITS, _FEWEST_SETS = 50_000, 6
 
@@ -37,8 +38,8 @@ _SETS_TIMES_UNITS, _FEWEST_SETS = 50_000, 6
 class Arrow:
     """The information at a point, in a chart's coordinates. `owners` has each parameter's unit, or -1."""
 
-    def __init__(self, surface: Surface, theta: Floats, owners: Integers) -> None:
-        self._surface, self.chart = surface, Chart(surface.region, surface.guide, theta)
+    def __init__(self, surface: Surface, theta: Floats, owners: Integers, adapt: bool = False) -> None:
+        self._surface, self.chart = surface, Chart(surface.region, surface.guide, theta, adapt=adapt)
         self.x = self.chart.locate(theta)
         firsts = [int(np.ravel(part.positions)[0]) for _, part in self.chart.blocks for _ in part.lower]
         self.positions = np.array([*self.chart.positions, *firsts], dtype=np.int64)
@@ -56,7 +57,8 @@ class Arrow:
         self._room = np.array([self.x - self.chart.lower, self.chart.upper - self.x])
         self.shared = np.flatnonzero(moving & (self._units < 0))
         self.own = _by_unit(np.flatnonzero(moving & (self._units >= 0)), self._units)
-        self.blocks = self._blocks(sets)
+        self.blocks = np.tile(np.eye(self.own.shape[1]), (len(self.own), 1, 1))
+        self.measure_blocks(np.arange(len(self.own)), sets)
 
     def _product(self, direction: Floats) -> Floats:
         """The information times a direction, which must lead away from any bound that x is on."""
@@ -71,26 +73,28 @@ class Arrow:
             return signs * np.minimum(1.0, near / _STEP)
         return np.where(near < _STEP, np.where(self._room[0] < self._room[1], 1.0, -1.0), signs)
 
-    def _blocks(self, sets: int) -> Floats:
-        count, slots = self.own.shape
-        blocks = np.tile(np.eye(slots), (count, 1, 1))
+    def measure_blocks(self, units: Integers, sets: int) -> None:
+        """Each unit's differences are disturbed by those of the others in its set."""
         signs = self._inward(np.random.default_rng(0).choice([-1.0, 1.0], len(self.x)))
-        for slot in range(slots):
-            for chosen in range(min(sets, count)):
-                units = np.flatnonzero((np.arange(count) % sets == chosen) & (self.own[:, slot] >= 0))
-                if len(units):
-                    direction, moved = np.zeros(len(self.x)), self.own[units, slot]
+        for slot in range(self.own.shape[1]):
+            for first in range(min(sets, len(units))):
+                chosen = units[first::sets][self.own[units[first::sets], slot] >= 0]
+                if len(chosen):
+                    direction, moved = np.zeros(len(self.x)), self.own[chosen, slot]
                     direction[moved] = signs[moved]
-                    blocks[units, slot] = self._gathered(self._product(direction))[units] / signs[moved, None]
-        return (blocks + blocks.swapaxes(1, 2)) / 2
+                    self.blocks[chosen, slot] = self.gathered(self._product(direction))[chosen] / signs[moved, None]
+        self.blocks = (self.blocks + self.blocks.swapaxes(1, 2)) / 2
 
-    def _gathered(self, vector: Floats) -> Floats:
+    def gathered(self, vector: Floats) -> Floats:
         return np.append(vector, 0.0)[self.own]
 
-    def solve_blocks(self, inverses: Floats, vector: Floats) -> Floats:
-        found = np.zeros(len(vector) + 1)
-        found[self.own] = (inverses @ self._gathered(vector)[:, :, None])[:, :, 0]
+    def scattered(self, by_unit: Floats) -> Floats:
+        found = np.zeros(len(self.x) + 1)
+        found[self.own] = by_unit
         return found[:-1]
+
+    def solve_blocks(self, inverses: Floats, vector: Floats) -> Floats:
+        return self.scattered((inverses @ self.gathered(vector)[:, :, None])[:, :, 0])
 
     def profiles(self, inverses: Floats, rounds: int) -> tuple[Floats, Floats, Floats]:
         """For each shared coordinate, the direction in which the units' own follow it; the information among these
@@ -132,11 +136,39 @@ def _newton_step(arrow: Arrow) -> tuple[Floats, float]:
     x, chart, score = arrow.x, arrow.chart, arrow.score(arrow.x)
     pressed = ((x <= chart.lower) & (score <= 0)) | ((x >= chart.upper) & (score >= 0))
     arrow.measure(~pressed, score, 1)
-    inverses = _damped_inverse(arrow.blocks, np.append(score, 0.0)[arrow.own])
+    # The last units to settle lie on flat ridges, whose curvature the others' differences drown.
+    inverses = _damped_inverse(arrow.blocks, arrow.gathered(score))
+    lengths = np.abs(arrow.gathered(arrow.solve_blocks(inverses, score))).max(axis=1)
+    if 0 < len(restless := np.flatnonzero(lengths > 0.03 * lengths.max(initial=0.0))) < len(lengths) / 4:
+        arrow.measure_blocks(restless, _RESTLESS_SETS)
+        inverses = _damped_inverse(arrow.blocks, arrow.gathered(score))
+    own = arrow.solve_blocks(inverses, score)
     directions, information, _ = arrow.profiles(inverses, 1)
     along = directions @ score
-    step = arrow.solve_blocks(inverses, score) + _damped_inverse(information, along) @ along @ directions
-    return step, 0.5 * float(score @ step)
+    shared = _damped_inverse(information, along) @ along @ directions
+    return _shortened(arrow, own, score) + shared, 0.5 * float(score @ (own + shared))
+
+
+def _shortened(arrow: Arrow, step: Floats, score: Floats) -> Floats:
+    """A line search for each unit at once: the scores at both ends of its step tell what that gains."""
+    x, lower, upper = arrow.x, arrow.chart.lower, arrow.chart.upper
+    with np.errstate(all="ignore"):
+        reach = arrow.gathered(np.nan_to_num(step / np.where(step < 0, lower - x, upper - x), posinf=0.0, neginf=0.0))
+    # A little past the first bound on its way, so as to land on it exactly.
+    step = arrow.scattered(arrow.gathered(step) / np.maximum(reach.max(axis=1, keepdims=True) * (1 - 1e-9), 1.0))
+    for _ in range(_SHORTENINGS):
+        moved = np.clip(x + step, lower, upper) - x
+        before = arrow.gathered(score * moved).sum(axis=1)
+        try:
+            after = arrow.gathered(arrow.score(x + moved) * moved).sum(axis=1)
+        except Inadmissible:
+            step = step / 2
+            continue
+        overshot = (after < -0.8 * before) & (np.abs(arrow.gathered(moved)).max(axis=1) > 0.02)
+        if not overshot.any():
+            break
+        step = arrow.scattered(arrow.gathered(step) * np.where(overshot, 0.4, 1.0)[:, None])
+    return step
 
 
 def maximise(objective: Objective, space: Space, owners: Integers, start: Floats | None) -> Optimum:
@@ -150,8 +182,9 @@ def maximise(objective: Objective, space: Space, owners: Integers, start: Floats
         theta, loglik = surface.screen(rough)
     converged = False
     with np.errstate(all="ignore"):
-        for _ in range(_MOST_STEPS if math.isfinite(loglik) else 0):
-            arrow = Arrow(surface, theta, owners)
+        for count in range(_MOST_STEPS if math.isfinite(loglik) else 0):
+            # Plain axes reach the bounds; refined ones follow ridges into corners.
+            arrow = Arrow(surface, theta, owners, adapt=count > _PLAIN_STEPS and count % 4 > 0)
             try:
                 step, gain = _newton_step(arrow)
             except Inadmissible:

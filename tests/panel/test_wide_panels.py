@@ -111,6 +111,16 @@ def test_many_variances_without_a_full_hessian(noise, fix):
     np.testing.assert_allclose(fit.std_errors, problem.quantity_errors(optimum.theta, lambda: covariance), rtol=5e-3)
 
 
+def test_many_variances_reach_their_bounds():
+    fit = ssdsl.parse(TYPE_I.replace("specific", "diagonal")).fit(table(type_i(route.MANY // 2, 16, 0.05)))
+    theta = fit._optimum.theta
+    score = fit._problem.objective.evaluate(theta, True).gradient
+    assert fit.converged
+    assert len(fit.on_bound) == np.count_nonzero(theta == 0) > 10
+    assert (score[theta == 0] < 0).all()
+    np.testing.assert_allclose(score * theta, 0.0, atol=1e-3)
+
+
 def test_many_scales_that_only_their_products_determine(monkeypatch):
     monkeypatch.setattr(route, "MANY", 10)
     fit = ssdsl.parse(TYPE_II.replace("diagonal", "q*d[unit]") + "variance q, d[unit]").fit(table(type_ii(60, 25)))
