@@ -1,0 +1,45 @@
+"""Models that programs make."""
+
+import re
+import runpy
+import shlex
+
+import numpy as np
+import pandas as pd
+import pytest
+from support import rebuild
+from support.files import ROOT
+
+import ssdsl
+from ssdsl.cli import _parser
+from ssdsl.cli.options import held
+from ssdsl.cli.reading import sources
+
+pytestmark = pytest.mark.filterwarnings("ignore::ssdsl.FitWarning")
+
+
+def test_the_generated_gas_models_are_ranked_on_one_footing():
+    example = runpy.run_path(str(ROOT / "examples/generated/uk_gas.py"))
+    models = dict(example["specifications"]())
+    table = example["ranked"](models)
+    assert len(set(models.values())) == len(table) == 54
+    assert set(table.group) == {1} and table.aic.is_monotonic_increasing
+    name, data = "log, free trend, dummy, noise", pd.read_csv(example["DATA"])
+    fit = models[name].fit(data, likelihood="profile")
+    assert table.loc[name, "estimate:noise.var"] == fit.params["noise.var"]
+    # The Jacobian of the logarithm, but for the five figures that the starts take up.
+    assert fit.loglik - table.loglik[name] == pytest.approx(np.log(data.gas).mean() * (len(data) - 5), rel=0.01)
+
+
+@pytest.mark.parametrize(
+    "path", sorted((ROOT / "examples").rglob("*.ssm")), ids=lambda path: f"{path.parent.name}/{path.stem}"
+)
+def test_an_example_rebuilt_through_the_builder_has_the_same_likelihood(path, monkeypatch):
+    monkeypatch.chdir(ROOT)
+    options = _parser().parse_args(shlex.split(re.search(r"^# ssdsl (fit .*)$", path.read_text(), re.MULTILINE)[1]))
+    model, data = ssdsl.load(path), sources(options.data, options)
+    rebuilt = ssdsl.Model(*map(rebuild.statement, model.statements), folder=path.parent)
+    problems = [each._problem(data, held(options), options.likelihood) for each in (model, rebuilt)]
+    optimum = problems[0].maximise()
+    assert np.isfinite(optimum.loglik)
+    assert problems[1].objective.evaluate(optimum.theta).loglik == pytest.approx(optimum.loglik, rel=1e-8)
