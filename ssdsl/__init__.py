@@ -13,6 +13,7 @@ from ssdsl.errors import DataError, FitWarning, ModelError, UserError
 if TYPE_CHECKING:
     from ssdsl import build
     from ssdsl.analysis.comparison import compare
+    from ssdsl.batch.many import fit_many
     from ssdsl.conversion import conversion_matrix
     from ssdsl.data.options import read
     from ssdsl.language.magic import load_ipython_extension
@@ -34,6 +35,7 @@ __all__ = [
     "build",
     "compare",
     "conversion_matrix",
+    "fit_many",
     "load",
     "load_fit",
     "load_ipython_extension",
@@ -48,6 +50,7 @@ _HOMES = {
     "Model": "model",
     "compare": "analysis.comparison",
     "conversion_matrix": "conversion",
+    "fit_many": "batch.many",
     "load": "loading",
     "load_fit": "results.storage",
     "load_ipython_extension": "language.magic",

@@ -9,6 +9,7 @@ import sys
 from typing import TYPE_CHECKING
 
 from ssdsl.cli import NOT_CONVERGED
+from ssdsl.cli.batch import add_batch_options, run_batch, wants_batch
 from ssdsl.cli.folders import require_folder, write_files
 from ssdsl.cli.options import add_model_and_data, fitted, positive
 from ssdsl.cli.reading import sources
@@ -27,10 +28,13 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--future", action="append", default=[], metavar="DATA", help="the inputs in those periods")
     parser.add_argument("--out", metavar="DIR", help="write CSV tables, report.html and fit.json to this folder")
     parser.add_argument("--json", action="store_true", help="print the summary as JSON")
+    add_batch_options(parser)
     add_model_and_data(parser)
 
 
 def run(options: argparse.Namespace) -> int:
+    if wants_batch(options):
+        return run_batch(options)
     if options.future and not options.forecast:
         raise UserError("--future needs --forecast N")
     require_folder(options.out)

@@ -10,8 +10,8 @@ from sympy import Expr
 
 from ssdsl.compiler.expand import in_order
 from ssdsl.compiler.forms import Form, gathered, held, nonlinear_keys, scaled, split, with_past_marked
-from ssdsl.compiler.functions import inverted
-from ssdsl.compiler.program import Constraint, Equation, Observation, Program
+from ssdsl.compiler.observed import add_piecewise_views, defining_observations, observed_series
+from ssdsl.compiler.program import Constraint, Observation, Program
 from ssdsl.compiler.solving import Balance, solve
 from ssdsl.compiler.symbols import (
     ONE,
@@ -31,11 +31,9 @@ from ssdsl.compiler.symbols import (
     substituted,
 )
 from ssdsl.compiler.transforms import (
-    Transform,
     Transforms,
     directly,
     find_transforms,
-    function_on,
     measured,
     not_linear,
     solved_for_series,
@@ -123,8 +121,9 @@ def analyse(program: Program) -> Dynamics:
     transforms, in_dynamics = find_transforms(program.equations, mistakes)
     _raise_any(mistakes)
     dynamics = Dynamics(program, transforms)
-    definitions = _definitions(program)
-    equations = [*program.equations, *_observed_series(definitions, transforms, in_dynamics)]
+    definitions = defining_observations(program)
+    equations = [*program.equations, *observed_series(definitions, transforms, in_dynamics)]
+    add_piecewise_views(program, transforms, in_dynamics | set(definitions))
     balances = []
     for equation in equations:
         expression = transforms.internal(equation.left - equation.right)
@@ -150,71 +149,6 @@ def analyse(program: Program) -> Dynamics:
 def _raise_any(mistakes: list[Mistake]) -> None:
     if mistakes:
         raise ModelError.of(in_order(mistakes))
-
-
-def _definitions(program: Program) -> dict[Label, Observation]:
-    """The observations that also define their column as a series: not totals, nor a column with several models."""
-    candidates = {
-        (observation.column, observation.left, observation.right): observation
-        for observation in program.observations
-        if observation.left != observation.right and not mentions(observation.right, Total)
-    }
-    counts = Counter(column for column, _, _ in candidates)
-    return {column: observation for (column, _, _), observation in candidates.items() if counts[column] == 1}
-
-
-def _observed_series(
-    definitions: dict[Label, Observation], transforms: Transforms, in_dynamics: set[Label]
-) -> list[Equation]:
-    """The equations that observations make. One that is nonlinear in series makes a view instead."""
-    for label, observation in definitions.items():
-        _adopt_transform(label, measured(observation), observation, transforms, in_dynamics)
-    equations = {}
-    for label, observation in definitions.items():
-        left, right = directly(observation.left, observation.right, transforms)
-        if left != observation.left:
-            _adopt_transform(label, left, observation, transforms, in_dynamics)
-        if Series(label) not in split(transforms.internal(left - right)) and Series(label) in split(right):
-            remedy = "give the series another name, and observe the column as its sum with the other terms"
-            raise ModelError(f"'{label}' is on both sides, as the column and as a series", observation.span, remedy)
-        equations[label] = Equation(left, right, observation.span)
-    while views := [label for label, equation in equations.items() if _is_view(label, equation, transforms)]:
-        for label in views:
-            equation = equations.pop(label)
-            if label in in_dynamics:
-                raise ModelError.of([_nonlinear_in_dynamics(equation, transforms)])
-            transforms.by_series.pop(label, None)
-            view = inverted(equation.left, Series(label), transforms.internal(equation.right))
-            transforms.views = {other: _with_view(known, label, view) for other, known in transforms.views.items()}
-            transforms.views[label] = view
-    return list(equations.values())
-
-
-def _adopt_transform(
-    label: Label, left: Expr, observation: Observation, transforms: Transforms, in_dynamics: set[Label]
-) -> None:
-    for function in function_on(left, Series(label)):
-        if label not in in_dynamics and (transform := Transform.of(function, Series(label), observation.span)):
-            transforms.by_series[label] = transform
-
-
-def _is_view(label: Label, equation: Equation, transforms: Transforms) -> bool:
-    own = [atom for atom in atoms_of(equation.left - equation.right, Series) if atom.label == label]
-    is_static = own == [Series(label)] and Series(label) not in atoms_of(equation.right, Series)
-    return is_static and bool(nonlinear_keys(split(transforms.internal(equation.left - equation.right))))
-
-
-def _nonlinear_in_dynamics(equation: Equation, transforms: Transforms) -> Mistake:
-    name = atoms_of(equation.left, Series)[0].label
-    return Mistake(
-        f"'{name}' also stands in an equation, and in the form it has there this observation is not linear",
-        equation.span,
-        "put the same function on it in both places, or give the series a name other than the column's",
-    )
-
-
-def _with_view(expression: Expr, label: Label, view: Expr) -> Expr:
-    return Transforms(views={label: view}).internal(expression)
 
 
 def _needed_series(dynamics: Dynamics, balances: list[Balance]) -> list[Label]:

@@ -95,7 +95,7 @@ class Outline:
 
     def _name_calls(self, components: Container[str]) -> None:
         taken = set(self.assigned)
-        for statement in self.statements:
+        for statement in (*self.statements, *self.arguments.values()):
             for node in walk(statement):
                 if not (isinstance(node, syntax.Call) and node.function in components):
                     continue
@@ -140,7 +140,7 @@ class Outline:
             return None
         return left.name if isinstance(left, syntax.Name) and not left.parts and not self.declares(left.name) else None
 
-    def _series_named_by(self, statement: syntax.Statement, call: syntax.Call) -> str | None:
+    def _series_named_by(self, statement: syntax.Node, call: syntax.Call) -> str | None:
         if not (isinstance(statement, syntax.Equation) and statement.right is call):
             return None
         left = statement.left

@@ -10,7 +10,7 @@ from ssdsl.compiler.covariance import Members
 from ssdsl.compiler.document import Document
 from ssdsl.compiler.expand import file_scope
 from ssdsl.compiler.outline import is_time, walk
-from ssdsl.errors import ModelError
+from ssdsl.errors import Mistake, ModelError
 from ssdsl.language import syntax
 
 STAND_INS = ("1", "2", "3")
@@ -53,11 +53,19 @@ def preview(document: Document) -> Compiled | None:
     try:
         compiled = Compiled(document, members, {})
         compiled.plan()
-    except ModelError:
-        if members and names_members(document):
+    except ModelError as error:
+        if members and (names_members(document) or _mistakes_with_one_more(document, members) != error.mistakes):
             return None  # the stand-ins may be at fault; the real members will tell
         raise
     return None if members else compiled
+
+
+def _mistakes_with_one_more(document: Document, members: Mapping[str, Members]) -> tuple[Mistake, ...]:
+    try:
+        Compiled(document, {name: (*own, "0") for name, own in members.items()}, {}).plan()
+    except ModelError as error:
+        return error.mistakes
+    return ()
 
 
 def names_members(document: Document) -> bool:
@@ -65,5 +73,8 @@ def names_members(document: Document) -> bool:
     nodes = [node for statement in document.file.statements for node in walk(statement)]
     aliases = {*document.outline.indexes, *(node.name for node in nodes if isinstance(node, syntax.Loop))}
     items = [item for node in nodes if isinstance(node, syntax.Subscript) for item in node.items if not is_time(item)]
+    items += [
+        item for node in nodes if isinstance(node, syntax.Call) and node.function == "same" for item in node.arguments
+    ]
     has_factors = any(isinstance(node, syntax.Call) and node.function == "factor" for node in nodes)
     return has_factors or not all(isinstance(item, syntax.Name) and item.name in aliases for item in items)

@@ -122,6 +122,8 @@ class Program:
     sources: dict[Label, dict[Label, Expr]] = field(default_factory=dict)
     covariances: dict[tuple[Label, Label], Expr] = field(default_factory=dict)
     series: dict[Label, Span | None] = field(default_factory=dict)  # where each is first mentioned
+    overshot: set[Label] = field(default_factory=set)  # x[k-1] for the first k: defined only by a left side
+    components: frozenset[str] = frozenset()
     columns: dict[Label, ColumnUse] = field(default_factory=dict)
     events: dict[Label, Span | None] = field(default_factory=dict)
     declarations: dict[str, Span | None] = field(default_factory=dict)

@@ -9,6 +9,7 @@ import math
 import re
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import filterfalse
 
 from sympy import Expr
 
@@ -53,6 +54,9 @@ def value_of(name: syntax.Name, items: Sequence[syntax.Expression], node: syntax
     holder = place.scope.holder(name.name)
     members, lag = subscripts(name, items, place)
     value = _part(holder, (name.name, *name.parts), members, node, place)
+    computed = [m for m, item in zip(members, filterfalse(is_time, items), strict=True) if isinstance(item, syntax.Sum)]
+    if isinstance(value, Series) and not known_members(place.scope).issuperset(computed):
+        place.scope.expansion.program.overshot.add(value.label)
     return lagged(values.scalar(value), lag) if lag else value
 
 
@@ -88,7 +92,7 @@ def subscripts(name: syntax.Name, items: Sequence[syntax.Expression], place: Pla
     dates = [item for item in items if is_time(item)]
     if len(dates) > 1:
         raise ModelError(f"'{name.name}' has more than one date in its subscript")
-    members = tuple(member(item, place) for item in items if not is_time(item))
+    members = tuple(member(item, place, bool(name.parts)) for item in items if not is_time(item))
     if not dates:
         return members, 0
     lag = Time(TIME) - expressions.scalar(dates[0], place)
@@ -103,7 +107,8 @@ def subscripts(name: syntax.Name, items: Sequence[syntax.Expression], place: Pla
     return members, int(lag)
 
 
-def member(item: syntax.Expression, place: Place) -> str:
+def member(item: syntax.Expression, place: Place, of_a_part: bool = False) -> str:
+    """A call's part may have members that only its component knows."""
     scope = place.scope
     if isinstance(item, syntax.Name) and not item.parts:
         if binding := place.binding(item.name):
@@ -115,6 +120,8 @@ def member(item: syntax.Expression, place: Place) -> str:
             return item.name
         declared = holder.outline.declared.get(item.name)
         if not (is_argument or (declared and isinstance(declared[0], syntax.Param))):
+            if of_a_part:
+                return item.name
             guess = closest(item.name, [*known, *scope.outline.indexes, *scope.top.outline.indexes])
             remedy = f"did you mean '{guess}'?" if guess else f"declare it, as in 'index {item.name} = a, b, c'"
             raise ModelError(f"'{item.name}' is neither an index nor a member of one", scope.span(item), remedy)

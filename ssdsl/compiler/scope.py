@@ -30,7 +30,7 @@ class Expansion:
         self.standard = standard
         self.members = members
         self.constants = constants
-        self.program = Program()
+        self.program = Program(components=frozenset(components))
         self.covariances = Covariances(self.program)
         self.pending: deque[Scope] = deque()
         self.promised: dict[Label, Span | None] = {}  # parameters named before they are made

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from dataclasses import dataclass
 
 import sympy
@@ -27,23 +27,24 @@ class Balance:
     left: Expr
     span: Span | None
 
-    def current(self) -> list[Label]:
+    def current(self, overshot: Container[Label]) -> list[Label]:
         """The series that it could define, those on the left side first."""
         on_left = atoms_of(self.left, Series)
         atoms = [key for key in self.form if isinstance(key, Series) and key.lag == 0]
+        atoms = [atom for atom in atoms if atom in on_left or atom.label not in overshot]
         return [atom.label for atom in sorted(atoms, key=lambda atom: atom not in on_left)]
 
 
 def solve(balances: Sequence[Balance], wanted: Sequence[Label], program: Program) -> dict[Label, Form]:
     """Each series in terms of lags, shocks, coefs and the series before it in the result."""
-    choices = [balance.current() for balance in balances]
+    choices = [balance.current(program.overshot) for balance in balances]
     defining = _match(balances, choices)
     mistakes = [_undefined(label, defining, program) for label in wanted if label not in defining]
     if spare := sorted(set(range(len(balances))) - set(defining.values())):
         mistakes += [_spare(balances[number], choices[number], balances, defining) for number in spare]
     if mistakes:
         raise ModelError.of(mistakes)
-    edges = [(label, other) for label, number in defining.items() for other in choices[number] if other != label]
+    edges = [(label, other) for label, number in defining.items() for other in balances[number].current(())]
     solved: dict[Label, Form] = {}
     for block in strongly_connected_components((list(defining), edges)):
         block = sorted(block)
@@ -88,6 +89,8 @@ def _undefined(label: Label, defining: dict[Label, int], program: Program) -> Mi
     places |= program.declarations
     if kin:
         remedy = f"there are equations for {listed(kin, 4)}"
+    elif label.name in program.components:
+        remedy = f"to call the component, write {label.name}()"
     elif guess := closest(label.name, places):
         span = places[guess]
         remedy = f"did you mean '{guess}'" + (f" (line {span.line})?" if span else "?")
@@ -97,13 +100,14 @@ def _undefined(label: Label, defining: dict[Label, int], program: Program) -> Mi
 
 
 def _spare(balance: Balance, labels: list[Label], balances: Sequence[Balance], defining: dict[Label, int]) -> Mistake:
+    on_left = atoms_of(balance.left, Series)
     if isinstance(balance.left, Atom) and not isinstance(balance.left, Series):
         name = balance.left.label
         remedy = f"remove its declaration, or write 'constrain {name} = ...' to restrict a param or coef"
         return Mistake(f"'{name}' is declared, so this equation cannot define it", balance.span, remedy)
-    if not labels:
+    if not labels or (on_left and all(atom.lag for atom in on_left)):
         remedy = "shift it so that its latest date is t, or write a restriction with 'constrain'"
-        return Mistake("this equation has no series at date t, so it defines none", balance.span, remedy)
+        return Mistake("this equation defines no series at date t", balance.span, remedy)
     other = balances[defining[labels[0]]].span
     if other == balance.span:
         remedy = "every index of the statement must be a subscript of the series, or be summed over"

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -151,7 +151,19 @@ def align(sample: Sample, dynamics: Dynamics, held_value: Callable[[Atom], float
             what = f"'{row.name}' has no figure" if column else f"{row.name} has no period"
             where = "its windows and the sample" if row.windows else "the sample"
             alignment.warnings.append(f"{what} in {where}, {_span_text(calendar)}, and has no effect on the fit")
+    alignment.warnings += _repeats(alignment)
     return alignment
+
+
+def _repeats(alignment: Alignment) -> Iterator[str]:
+    used: dict[str, Flags] = {}
+    for row in alignment.dynamics.rows:
+        if row.column and not row.totals:
+            present = ~np.isnan(alignment.figures[row])
+            if row.name in used and (twice := used[row.name] & present).any():
+                date = alignment.date(row, int(twice.argmax()))
+                yield f"'{row.name}' is observed by two statements, first in {date}, so its figures count twice"
+            used[row.name] = used.get(row.name, False) | present
 
 
 def _span_text(calendar: Calendar) -> str:

@@ -6,7 +6,7 @@ import math
 import numbers
 import re
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from sympy import Add
@@ -19,10 +19,12 @@ from ssdsl.compiler.symbols import Atom, Label, Param, atoms_in, atoms_of
 from ssdsl.errors import ModelError, closest, listed
 from ssdsl.estimate.guide import Guide
 from ssdsl.estimate.objective import Objective, Point
+from ssdsl.estimate.region import Region
 from ssdsl.estimate.space import Block, Space
 from ssdsl.runtime.layout import Floats
 
 _ROUNDING = 1e-9
+_MOST_HALVINGS = 130
 
 
 def checked_values(fix: Mapping[str, float] | None) -> dict[str, float]:
@@ -184,6 +186,26 @@ def keeps_bounds(plan: Plan, theta: Floats) -> bool:
         if not (np.isfinite(values).all() and is_within(group, values)):
             return False
     return True
+
+
+def within_bounds(guide: Guide, plan: Plan, space: Space) -> Guide:
+    """Rough values know nothing of a + b + c = 1, so shrink or grow the parameters that restrictions involve."""
+    params = plan.unknowns.params
+    involved = {
+        atom for group in plan.unknowns.guarded for label in group.labels for atom in atoms_in(plan.quantities[label])
+    }
+    moving = np.array([param in involved for param in params]) & np.isnan(space.fixed)
+    signed = moving & [
+        plan.compiled.groups[p.label].kind == "covariance" if m else False for p, m in zip(params, moving, strict=True)
+    ]
+    signed[[block.positions[0] for block in space.blocks if block.kind == "variance"]] = False
+    region = Region(space)
+    for power in range(_MOST_HALVINGS):
+        for which, factor in ((signed, 0.5**power), (moving, 0.5**power), (moving, 2.0**power)):
+            factors = np.where(which, factor, 1.0)
+            if region.contains(guide.rough * factors) and keeps_bounds(plan, guide.rough * factors):
+                return replace(guide, rough=guide.rough * factors, units=guide.units * factors) if power else guide
+    return guide
 
 
 def require_held(plan: Plan) -> None:

@@ -138,6 +138,8 @@ class Problem:
             self._points = self._first_points()
         machine = self.machine(signals=self._points)
         guide = survey(machine.lowered.layout, machine.data, machine.registers, self.space)
+        if self.plan.unknowns.guarded:
+            guide = holding.within_bounds(guide, self.plan, self.space)
         found = machine.engine.screen(machine.at(guide.rough))
         screening.require_admissible(found, bool(self.plan.free))
         if found.redundant:

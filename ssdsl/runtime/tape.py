@@ -12,6 +12,8 @@ import numpy as np
 from ssdsl.runtime.compiling import kernel
 from ssdsl.runtime.layout import Flags, Floats, Integers, Live, Values
 
+_ROUNDING = 2e-15
+
 
 class Op(IntEnum):
     ADD = 0
@@ -97,9 +99,15 @@ def _load(theta: Floats, live: Flags, constant: Floats) -> bool:
 
 
 @kernel
+def _unless_rounding(result: float, operand: float) -> float:
+    """sin(pi*t) must be 0: the filter knows no units, and would take its rounding error for a regressor."""
+    return 0.0 if abs(result) < _ROUNDING * abs(operand) else result
+
+
+@kernel
 def _apply(op: int, a: float, b: float) -> float:
     if op == Op.ADD:
-        return a + b
+        return _unless_rounding(a + b, a)
     if op == Op.MULTIPLY:
         return a * b
     if op == Op.DIVIDE:
@@ -115,9 +123,9 @@ def _apply(op: int, a: float, b: float) -> float:
     if op == Op.EXP:
         return np.exp(a)
     if op == Op.SIN:
-        return np.sin(a)
+        return _unless_rounding(np.sin(a), a)
     if op == Op.COS:
-        return np.cos(a)
+        return _unless_rounding(np.cos(a), a)
     if op == Op.FLOOR:
         return np.floor(a)
     if op == Op.STEP:

@@ -3,6 +3,7 @@
 import random
 
 import numpy as np
+import pandas as pd
 import pytest
 from support.files import frame
 
@@ -63,6 +64,20 @@ def fit(text, data=US, **options):
         (
             "component times(x) {; z = 2*x; times = z*level(); }; input m1; observe gdp = times(m1)",
             "component twice(x) {; z = 2*x; twice = z; }; input m1; observe gdp = m1*twice(level())",
+        ),
+        ("component f(a = noise()) {; f = a + level(); }; observe infl = f()", "observe infl = level() + noise()"),
+        (
+            "component f() {; index j = p, q; u[j] = noise(); f = u[p]; }; m = f(); observe infl = m + L*m.u[q] + level()",
+            "observe infl = level() + noise()",
+        ),
+        ("index k = 1..2; u[0] = level(); u[k] = 2*u[k-1]; observe infl = u[2]", "observe infl = level()"),
+        (
+            "index i = gdp, m1; variance S over i; constrain S[gdp, gdp] = S[m1, m1]; observe log(y[i]) = level(var = S)",
+            "index i = gdp, m1; observe log(y[i]) = level(var = common + specific)",
+        ),
+        (
+            "variance a, b, c; constrain a + b + c = 5; observe infl = trend(var = a, slope_var = b) + noise(var = c)",
+            "param p, q in [0, 1]; observe infl = trend(var = 5*p*q, slope_var = 5*p*(1 - q)) + noise(var = 5*(1 - p))",
         ),
         ("observe infl = ar(1)", "param r in (-1, 1); shock e; (1 - L*r)*infl = e; observe infl"),
         ("observe infl = ar(2)", "param a[1..2] stationary; observe infl = ar(2, phi = a)"),
@@ -247,3 +262,29 @@ def test_the_profile_likelihood_under_identities_ignores_the_order_of_coefs():
         fit(f"input m1; coef {order}; {rest} + noise()", likelihood="profile") for order in ("b, c", "c, b")
     )
     assert first.loglik == pytest.approx(second.loglik, abs=1e-8)
+
+
+def test_a_regressor_that_is_zero_up_to_rounding_is_zero():
+    found = fit("coef a; mu = level(); observe infl = mu + a*cos(pi*t/2) + noise(var = 1)")
+    assert found.filtered.value["mu"].iloc[0] == pytest.approx(US["infl"].iloc[0], abs=1e-12)
+
+
+def test_a_column_with_a_model_for_each_window_is_one_series():
+    data = US.assign(gdp=US["gdp"].mask(US.index.quarter == 2))
+    found = fit("u = trend(); observe log(gdp) = u + noise() to 1965; observe log(gdp) = u + 0.01 from 1966", data)
+    values = found.smoothed.value
+    expected = np.exp(values["u"] + np.where(US.index.year <= 1965, values["noise"], 0.01))
+    np.testing.assert_allclose(values["gdp"], expected)
+    np.testing.assert_allclose(values["gdp"][data["gdp"].notna()], data["gdp"].dropna())
+    ahead = found.forecast(2).value
+    np.testing.assert_allclose(ahead["gdp"], np.exp(ahead["u"] + 0.01))
+    with pytest.warns(ssdsl.FitWarning, match="first in 1965Q1, so its figures count twice"):
+        fit("u = level(); observe infl = u + noise() to 1965; observe infl = u + noise() from 1965")
+
+
+@pytest.mark.parametrize("members", ["", " = 1..25"])
+def test_what_only_the_real_members_can_settle_waits_for_them(members):
+    named = f"index i, j{members}; coef b; observe y[i] = b*same(i, `7`) + noise(var = sum(1 for j) - 20)"
+    data = pd.DataFrame(np.random.default_rng(0).normal(size=(5, 25)), columns=[f"y_{k + 1}" for k in range(25)])
+    assert fit(named, data).params["b"] == pytest.approx(data["y_7"].mean())
+    assert fit(named.replace("b*same(i, `7`)", "b"), data).std_errors["b"] == pytest.approx(0.2)

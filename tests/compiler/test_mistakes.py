@@ -66,6 +66,9 @@ def test_all_mistakes_come_at_once_and_each_once():
         ("coef b; param b; observe y = b", 2, "declared twice"),
         ("coef b; b = level(); observe y = b", 2, "is declared"),
         ("shock e; x[t-1] = e; observe y = level()", 2, "no series at date t"),
+        ("y[t-1] = 0.5*y[t-2] + noise(); observe y", 1, "'y' is not defined"),
+        ("observe y = level + noise()", 1, "write level()"),
+        ("index k = 1..3; u[1] = level(); u[k] = u[k-1] + noise(); observe y = u[3]", 3, "'u[0]' is not defined"),
         ("shock e; a + b = e; 2*a + 2*b = e; observe y = a", 3, "do not determine them"),
         ("a = level(); b = level(); c = a*b; observe y = c", 3, "not linear in 'a' and 'b'"),
         ("coef b; shock e; x = b*x[t-1] + e; observe y = x", 3, "with 'param' instead"),
@@ -191,6 +194,9 @@ def test_limits(text):
         ("input infl; coef b; observe gdp = b*log(infl) + level()", {}, ssdsl.DataError, "not defined for 1959Q1"),
         ("coef c; observe gdp = c + level()", {}, ssdsl.DataError, "'c' and the start of 'level'"),
         ("coef c; observe gdp = c*step(2030Q1) + level()", {}, ssdsl.DataError, "cannot determine 'c'"),
+        ("coef m, b; observe gdp = m + b*sin(pi*t) + noise()", {}, ssdsl.DataError, "cannot determine 'b'"),
+        ("coef m, b; observe gdp = m + b*cos(pi*(t + 0.5)) + noise()", {}, ssdsl.DataError, "cannot determine 'b'"),
+        ("input x; coef b; observe gdp = b*diff(diff(x)) + level() from 1960", {}, ssdsl.DataError, "determine 'b'"),
         ("coef c; observe gdp = c*step(1960Q5) + level()", {}, ssdsl.UserError, "1960Q5"),
         ("sample 1960Q1 to 1960Q4; observe gdp = trend() + seasonal(4)", {}, ssdsl.DataError, "4 observations"),
         ("sample 1965 to 1960; observe gdp = level()", {}, ssdsl.DataError, "sample is empty"),
@@ -200,7 +206,7 @@ def test_limits(text):
 )
 def test_mistakes_in_a_fit(text, options, error, words):
     with pytest.raises(error) as caught:
-        parse(text).fit(US, **options)
+        parse(text).fit(US.assign(x=7 + np.arange(len(US)) / 10), **options)
     assert words in str(caught.value)
 
 
