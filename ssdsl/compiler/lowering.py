@@ -114,7 +114,7 @@ def lower(
     system: System, params: Sequence[Param], free: Collection[Label], pivots: Sequence[int], lead_in: bool
 ) -> Lowered:
     writer = TapeWriter(params, free)
-    present = _with_lead_in(system) if lead_in else system.present
+    present = with_lead_in(system) if lead_in else system.present
     past = Past(
         writer.entries(system.past.transition, frozen=True),
         writer.entries(system.past.disturbance, frozen=True),
@@ -138,7 +138,7 @@ def lower(
     return Lowered(writer.tape(), layout, readout, writer.series, writer.frozen)
 
 
-def _with_lead_in(system: System) -> Transition:
+def with_lead_in(system: System) -> Transition:
     def blend(present: Matrix, past: Matrix) -> Matrix:
         pairs = {place: (present.get(place, ZERO), past.get(place, ZERO)) for place in {*present, *past}}
         return {

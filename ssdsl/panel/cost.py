@@ -78,12 +78,14 @@ class Growth:
         """None if the model cannot be written out for a few members. Raises what is wrong whatever they are."""
         named = _named(document, members)
         others = [member for member in members[: _MOST_NAMED + 20] if member not in named]
+        mistakes = None
         for sizes in _SIZES if len(named) <= _MOST_NAMED else ():
             try:
                 found = [compile((*named, *others[:size])) for size in sizes]
-            except ModelError:
-                if not names_members(document):
+            except ModelError as error:
+                if error.mistakes == mistakes and not names_members(document):
                     raise
+                mistakes = error.mistakes
             else:
                 return cls([len(named) + size for size in sizes], found) if len(others) >= sizes[-1] else None
         return None

@@ -14,7 +14,7 @@ import numpy as np
 from sympy import Expr
 
 from ssdsl.compiler.forms import Form
-from ssdsl.compiler.lowering import _with_lead_in, by_power_of_time
+from ssdsl.compiler.lowering import by_power_of_time, with_lead_in
 from ssdsl.compiler.numeric import evaluate
 from ssdsl.compiler.states import Matrix, System, build_system
 from ssdsl.compiler.symbols import Atom, Label, Param, atoms_in, atoms_of
@@ -243,7 +243,7 @@ class Parts:
         return Spread(self._blended(system), self.pivots, self._free)
 
     def _blended(self, system: System) -> System:
-        return replace(system, present=_with_lead_in(system)) if self._lead_in else system
+        return replace(system, present=with_lead_in(system)) if self._lead_in else system
 
     def summed(self) -> Integers:
         """The places, among the own unknowns, of the coefs that sum to 0."""

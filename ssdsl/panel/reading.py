@@ -20,7 +20,7 @@ from ssdsl.panel.parts import Columns, Parts, derivatives
 from ssdsl.panel.roster import Parameters, Roster
 from ssdsl.panel.unit import Unit, is_own
 from ssdsl.problem.route import Band, Found
-from ssdsl.problem.series import _INNER, _measured_series
+from ssdsl.problem.series import INNER, measured_series
 from ssdsl.runtime.layout import Flags, Floats
 
 
@@ -132,7 +132,7 @@ def found(unit: Unit, labels: Sequence[Label], known: Known, means: Floats, vari
         if output.outer is not None:
             function = unit.plan.unknowns.expression(output.outer)
             slope = np.broadcast_to(
-                _applied(function.diff(_INNER), known, None, centre[:, places].T), centre[:, places].T.shape
+                _applied(function.diff(INNER), known, None, centre[:, places].T), centre[:, places].T.shape
             )
             slopes.update(zip(places.tolist(), slope, strict=True))
             outer.update({place: partial(_applied, function, known, at) for at, place in enumerate(places.tolist())})
@@ -144,7 +144,7 @@ def _applied(function: Expr, known: Known, unit: int | None, values: Floats) -> 
     """To one unit's values, or to those of all."""
 
     def value_of(atom: Atom) -> Floats:
-        if atom == _INNER:
+        if atom == INNER:
             return values
         if isinstance(atom, Timed):
             every = known.present(atom)[:, known.figures.lead :]
@@ -158,7 +158,7 @@ def _applied(function: Expr, known: Known, unit: int | None, values: Floats) -> 
 def _extrapolated(unit: Unit, roster: Roster, known: Known) -> Flags:
     """As `series.extrapolated`."""
     present = ~np.isnan(known.figures.data[:, known.figures.lead :])
-    measured = [list(_measured_series(row, unit.plan.dynamics)) for row in unit.rows]
+    measured = [list(measured_series(row, unit.plan.dynamics)) for row in unit.rows]
 
     def span(rows: list[bool], by_unit: bool) -> Flags:
         covered = present[:, :, rows].sum(axis=2 if by_unit else (0, 2), keepdims=True)[:, :, 0] > 0

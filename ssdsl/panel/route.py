@@ -32,7 +32,7 @@ from ssdsl.panel.unit import Unit, Unsuited, is_own, without_sums
 from ssdsl.problem.extract import Extract, has_one_indexed_column
 from ssdsl.problem.future import future_inputs
 from ssdsl.problem.general import General
-from ssdsl.problem.machine import _functions_of_time, _remembered_inputs
+from ssdsl.problem.machine import functions_of_time, remembered_inputs
 from ssdsl.problem.route import Found, Innovations
 from ssdsl.problem.sample import Sample, check_length, choose_calendar
 from ssdsl.runtime.engine import Inadmissible
@@ -115,7 +115,7 @@ class Wide:
 
     def _history(self, outputs: Sequence[Form]) -> int:
         system = self.unit.plan.system(self.unit.rows, outputs)
-        remembered = for_all(_remembered_inputs(system, self._pivots(system)), self.members)
+        remembered = for_all(remembered_inputs(system, self._pivots(system)), self.members)
         return max(map(self._sample.history, remembered), default=0)
 
     def _parts_for(self, outputs: Sequence[Form]) -> Parts:
@@ -124,7 +124,7 @@ class Wide:
 
     def _figures_on(self, sample: Sample, parts: Parts, ahead: int = 0) -> Figures:
         figures = Figures(self.unit, self.members, sample, self._held, self._lead, ahead)
-        for expression in _functions_of_time(parts.system):
+        for expression in functions_of_time(parts.system):
             figures.require_defined(expression)
         return figures
 
@@ -185,7 +185,7 @@ class Wide:
 
     def series(self, theta: Floats, kind: Literal["smoothed", "filtered"]) -> Found:
         known = self._known(theta)
-        for expression in _functions_of_time(self._output_parts.system):
+        for expression in functions_of_time(self._output_parts.system):
             self._figures.require_defined(expression)
         panel = self._new_panel(self._output_parts, known)
         try:

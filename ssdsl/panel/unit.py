@@ -16,7 +16,7 @@ from ssdsl.compiler.program import Equation
 from ssdsl.compiler.symbols import Atom, Coef, Label, Param, atoms_in, atoms_of, mentions
 from ssdsl.errors import Span, UserError
 from ssdsl.language import syntax
-from ssdsl.problem.series import _Output, named_series
+from ssdsl.problem.series import Output, named_series
 
 FIRST, SECOND = STAND_INS = ("<unit>", "<other unit>")
 
@@ -147,7 +147,7 @@ class Unit:
         self.summed = self._summed(sums)  # the coefs whose sum across units is 0
         expressions = named_series(plan.dynamics).values()
         named = zip(plan.dynamics.reported, expressions, strict=True)
-        self.outputs = {label: _Output.of(each, plan.dynamics) for label, each in named if SECOND not in label.members}
+        self.outputs = {label: Output.of(each, plan.dynamics) for label, each in named if SECOND not in label.members}
         for label, output in self.outputs.items():
             if output.points:
                 remedy = "work it out from the results"

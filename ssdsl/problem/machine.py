@@ -32,9 +32,9 @@ class Machine:
         fixed = dict(zip(plan.unknowns.params, space.fixed.tolist(), strict=True)) if plan.root_atoms(system) else {}
         known = tuple(fixed[atom] if atom in fixed else self._frozen(atom) for atom in plan.root_atoms(system))
         self.pivots = plan.pivots(system, known)
-        remembered = plan.memo(("remembered", system, self.pivots), lambda: _remembered_inputs(system, self.pivots))
+        remembered = plan.memo(("remembered", system, self.pivots), lambda: remembered_inputs(system, self.pivots))
         self.lead = max(map(sample.history, remembered), default=0)
-        for expression in plan.memo(("functions of time", system), lambda: _functions_of_time(system)):
+        for expression in plan.memo(("functions of time", system), lambda: functions_of_time(system)):
             self._check_defined(expression)
         self.lowered = lowered = plan.lowered(system, self.pivots, self.lead > 0)
         self.data = np.vstack([np.full((self.lead, data.shape[1]), np.nan), data]) if self.lead else data
@@ -86,7 +86,7 @@ class Machine:
             raise DataError(f"{text(expression)} is not defined for {date}, where {' and '.join(causes)}", None, remedy)
 
 
-def _remembered_inputs(system: System, pivots: tuple[int, ...]) -> set[Label]:
+def remembered_inputs(system: System, pivots: tuple[int, ...]) -> set[Label]:
     """The inputs that reach a state whose start is not diffuse."""
     remembering = set(range(len(system.states))) - set(pivots)
     while feeding := {source for state, source in system.past.transition if state in remembering} - remembering:
@@ -95,7 +95,7 @@ def _remembered_inputs(system: System, pivots: tuple[int, ...]) -> set[Label]:
     return {atom.label for entry in entries for atom in atoms_of(entry, Input) if not atom.held}
 
 
-def _functions_of_time(system: System) -> list[Expr]:
+def functions_of_time(system: System) -> list[Expr]:
     """The parts of entries that the data alone decide, and that can be undefined."""
 
     def parts(node: Expr) -> Iterator[Expr]:

@@ -18,7 +18,7 @@ from ssdsl.problem.problem import Problem
 from ssdsl.problem.route import Band
 from ssdsl.runtime.layout import Flags, Floats
 
-_INNER = Signal(Label("inner"))
+INNER = Signal(Label("inner"))
 _SETTLED_FOR_FILTERING = 1e-9
 
 Moments = tuple[Floats, Floats]
@@ -26,7 +26,7 @@ Estimator = Callable[[Sequence[Form], Points], Moments]
 
 
 @dataclass(frozen=True, eq=False)
-class _Output:
+class Output:
     """An expression as a function, if one is needed, of something that is or can be made linear."""
 
     inner: Expr
@@ -35,7 +35,7 @@ class _Output:
     points: dict[Signal, Atom]
 
     @classmethod
-    def of(cls, expression: Expr, dynamics: Dynamics) -> _Output:
+    def of(cls, expression: Expr, dynamics: Dynamics) -> Output:
         inner = expression
         while nonlinear_keys(split(inner)):
             holders = [argument for argument in inner.args if atoms_of(argument, VARIABLE)]
@@ -48,7 +48,7 @@ class _Output:
         # The rows have points of their own for the same variables.
         renamed = {point: Signal(point.label, held=True) for point in points}
         form = {key: weight.xreplace(renamed) for key, weight in form.items()} if points else form
-        outer = None if inner is expression else expression.xreplace({inner: _INNER})
+        outer = None if inner is expression else expression.xreplace({inner: INNER})
         return cls(inner, outer, form, {renamed[point]: atom for point, atom in points.items()})
 
 
@@ -116,10 +116,10 @@ def _modes_in_real_time(problem: Problem, theta: Floats, data: Floats) -> list[t
     return stages
 
 
-def _output(problem: Problem, expression: Expr) -> _Output:
-    outputs = problem.plan.memo("outputs", dict[Expr, _Output])
+def _output(problem: Problem, expression: Expr) -> Output:
+    outputs = problem.plan.memo("outputs", dict[Expr, Output])
     if expression not in outputs:
-        outputs[expression] = _Output.of(expression, problem.dynamics)
+        outputs[expression] = Output.of(expression, problem.dynamics)
     return outputs[expression]
 
 
@@ -142,12 +142,12 @@ def _band(problem: Problem, theta: Floats, expressions: Sequence[Expr], estimato
             centre[np.isnan(points[point]), place] = variance[np.isnan(points[point]), place] = np.nan
         if output.outer is not None:
             outer[place] = _function(output.outer, known)
-            slopes[place] = _function(output.outer.diff(_INNER), known)(centre[:, place])
+            slopes[place] = _function(output.outer.diff(INNER), known)(centre[:, place])
     return Band(centre, np.sqrt(variance), outer, slopes)
 
 
 def _function(expression: Expr, known: Known) -> Callable[[Floats], Floats]:
-    return lambda values: evaluate(expression, lambda atom: values if atom == _INNER else known(atom))
+    return lambda values: evaluate(expression, lambda atom: values if atom == INNER else known(atom))
 
 
 def extrapolated(problem: Problem, expressions: Sequence[Expr]) -> Flags:
@@ -162,7 +162,7 @@ def extrapolated(problem: Problem, expressions: Sequence[Expr]) -> Flags:
         covered = np.flatnonzero(problem.alignment.measured(row, present))
         if row.column is None or not len(covered):
             continue
-        for labels in _measured_series(row, problem.dynamics):
+        for labels in measured_series(row, problem.dynamics):
             for spans, keys in ((shared, [None, *labels]), (alone, labels if len(labels) == 1 else [])):
                 for key in keys:
                     first, last = spans.get(key, (length, -1))
@@ -176,7 +176,7 @@ def extrapolated(problem: Problem, expressions: Sequence[Expr]) -> Flags:
     return flags
 
 
-def _measured_series(row: Row, dynamics: Dynamics) -> Iterator[set[Label]]:
+def measured_series(row: Row, dynamics: Dynamics) -> Iterator[set[Label]]:
     """The series in a row, and those in the definition of its column if it has one."""
     parts = [row.expression, *(dynamics.summands[total] for total in row.totals)]
     yield {atom.label for part in parts for atom in atoms_of(part, Series) if not isinstance(atom, Total)}

@@ -67,12 +67,14 @@ def fit(text, data=US, **options):
         ),
         ("component f(a = noise()) {; f = a + level(); }; observe infl = f()", "observe infl = level() + noise()"),
         (
-            "component f() {; index j = p, q; u[j] = noise(); f = u[p]; }; m = f(); observe infl = m + L*m.u[q] + level()",
+            "component f() {; index j = p, q; u[j] = noise(); f = u[p]; }; "
+            "m = f(); observe infl = m + L*m.u[q] + level()",
             "observe infl = level() + noise()",
         ),
         ("index k = 1..2; u[0] = level(); u[k] = 2*u[k-1]; observe infl = u[2]", "observe infl = level()"),
         (
-            "index i = gdp, m1; variance S over i; constrain S[gdp, gdp] = S[m1, m1]; observe log(y[i]) = level(var = S)",
+            "index i = gdp, m1; variance S over i; constrain S[gdp, gdp] = S[m1, m1]; "
+            "observe log(y[i]) = level(var = S)",
             "index i = gdp, m1; observe log(y[i]) = level(var = common + specific)",
         ),
         (
