@@ -42,7 +42,8 @@ class Estimates:
         """Standard errors, by the delta method for a series that stands under a function."""
         errors = self._band.spread.copy()
         for place, slope in self._band.slopes.items():
-            errors[:, place] *= np.abs(slope)
+            uncertain = errors[:, place] > 0  # a known value stays so, however steep the function
+            errors[uncertain, place] *= np.abs(slope[uncertain])
         return self._frame(errors)
 
     @cached_property

@@ -70,7 +70,7 @@ def test_totals_lie_over_their_periods_and_extrapolation_is_marked():
         ("observe z = a + b", ["z", "a", "b"]),
         ("observe z = a", ["z = a", "b"]),
         ("observe z = a*b", ["z", "a", "b"]),
-        ("observe z = a to 2001\nobserve z = a + b from 2002", ["a", "z", "b"]),
+        ("observe z = a to 2001\nobserve z = a + b from 2002", ["z", "a", "b"]),
         ("observe total = sum(a + b)", ["total, by period", "a", "b"]),
         ("observe total = mean(a) + noise(var = 1)", ["a", "b", "noise"]),
         ("observe log(total) = sum(a)", ["total", "a", "b"]),
