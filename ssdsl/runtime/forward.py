@@ -8,7 +8,7 @@ from ssdsl.runtime.collapse import collapse, narrowed
 from ssdsl.runtime.compiling import inlined, pasted, routine, step
 from ssdsl.runtime.layout import Floats
 from ssdsl.runtime.magnitudes import find_sizes, note_prediction, note_update
-from ssdsl.runtime.moments import TIDY_EVERY, combine, propagate, tidy
+from ssdsl.runtime.moments import TIDY_EVERY, multiply, propagate, tidy
 from ssdsl.runtime.opening import SIZE, measure, open_state
 from ssdsl.runtime.system import (
     COLUMN,
@@ -28,7 +28,7 @@ from ssdsl.runtime.system import (
 )
 from ssdsl.runtime.tolerances import COLLINEAR_EXACT, EXACT_VARIANCE, KNOWN_VARIANCE, cleaned
 from ssdsl.runtime.triangle import Triangle, absorb, absorb_carefully, resolve
-from ssdsl.runtime.vectors import Pointer, add, address, ahead, assign, clear, line, raise_to_squares
+from ssdsl.runtime.vectors import Pointer, add_outer, address, ahead, assign, clear, line, raise_to_squares
 from ssdsl.runtime.work import (
     COLLAPSED,
     EMPTY,
@@ -229,7 +229,7 @@ def _keep_marked(system: System, i: int, state: Pointer, trail: Pointer) -> int:
 @inlined
 def _project(system: System, i: int, state: Pointer, gain: Pointer) -> float:
     """Fill gain with [z P | z A + x] for row i, and return z P z'."""
-    combine(system, Z, i, gain, state, system.width)
+    multiply(system, Z, i, 1, gain, state, system.width)
     for e in row_of(system, X, i):
         gain[system.split + system.table[COLUMN, e]] += system.value[e]
     variance = 0.0
@@ -271,10 +271,8 @@ def _amplify(system: System, work: Work, i: int, gain: Pointer, F: float) -> Non
 
 @inlined
 def _update(system: System, work: Work, state: Pointer, gain: Pointer, F: float, noiseless: bool) -> None:
-    width, factor = system.width, -1.0 / F
-    for s in range(system.states):
-        if gain[s] != 0.0:
-            add(ahead(state, s * width), factor * gain[s], gain, width)
+    width = system.width
+    add_outer(state, -1.0 / F, gain, system.states, width)
     if noiseless:
         for s in range(system.states):
             if gain[s] != 0.0 and abs(state[s * (width + 1)]) <= KNOWN_VARIANCE * work.lines[RECENT, s]:

@@ -3,40 +3,27 @@
 from __future__ import annotations
 
 from ssdsl.runtime.compiling import inlined, step
-from ssdsl.runtime.system import COLUMN, System, row_of
+from ssdsl.runtime.system import COLUMN, System
 from ssdsl.runtime.tolerances import TINY_MEAN, TINY_VARIANCE
-from ssdsl.runtime.vectors import Pointer, add, address, ahead, assign, clear, flush, line, mix, transpose
+from ssdsl.runtime.vectors import Pointer, add, address, ahead, assign, flush, line, sparse_product, transpose
 
 TIDY_EVERY = 32  # periods
 
 
 @inlined
-def combine(system: System, matrix: int, row: int, target: Pointer, source: Pointer, length: int) -> None:
-    """target = a row of the matrix times the first `length` columns of source."""
-    entries = row_of(system, matrix, row)
-    e, count = entries.start, entries.stop - entries.start
-    if count == 0:
-        clear(target, length)
-        return
-    value, column = address(system.value), line(system.table, COLUMN)
-    first = ahead(source, column[e] * system.width)
-    if count == 1:
-        assign(target, value[e], first, length)
-        return
-    mix(target, value[e], first, value[e + 1], ahead(source, column[e + 1] * system.width), length)
-    for k in range(e + 2, e + count):
-        add(target, value[k], ahead(source, column[k] * system.width), length)
+def multiply(system: System, matrix: int, row: int, count: int, target: Pointer, source: Pointer, length: int) -> None:
+    """target = `count` rows of the matrix, from `row` on, times the first `length` columns of source."""
+    begins, columns = ahead(address(system.pointer), matrix * system.block + row), line(system.table, COLUMN)
+    sparse_product(target, source, system.width, length, count, begins, columns, address(system.value))
 
 
 @inlined
 def propagate(system: System, matrix: int, new: Pointer, old: Pointer, length: int) -> None:
     """With M the matrix, new = [M P M' | M A] from old = [P | A], which is left holding [P M' | A]."""
-    for s in range(system.states):
-        combine(system, matrix, s, ahead(new, s * system.width), old, length)
+    multiply(system, matrix, 0, system.states, new, old, length)
     if system.split:
         transpose(old, new, system.width, system.split)
-        for s in range(system.states):
-            combine(system, matrix, s, ahead(new, s * system.width), old, system.split)
+        multiply(system, matrix, 0, system.states, new, old, system.split)
 
 
 @step

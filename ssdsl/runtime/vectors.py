@@ -8,7 +8,7 @@ These functions exist only inside kernels, and check no bounds.
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from ctypes import addressof, c_char
 from typing import Any
 
@@ -27,7 +27,9 @@ Pointer = Any  # the address of a float; inside kernels it can be indexed
 
 _POINTER = types.CPointer(types.float64)
 _KINDS = {"p": _POINTER, "f": types.float64, "i": types.int64}
+_KINDS |= {"I": types.CPointer(types.int64), "U": types.CPointer(types.uint64)}
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
+_STRIP = 8  # vectors
 _CACHE_LINE = 8  # floats
 
 
@@ -47,19 +49,36 @@ class _Code:
     def __init__(self, builder: Any) -> None:
         self.builder = builder
 
+    def chunks(self, length: Any) -> AbstractContextManager[Any]:
+        return self.steps(length.type(0), length, LANES)
+
+    def strips(self, length: Any) -> Iterator[list[Any]]:
+        """A loop over a row, as many vectors at a time as the processor holds. Its body is emitted for each number."""
+        builder, number = self.builder, length.type
+        with self.steps(number(0), length, _STRIP * LANES) as first:
+            left = builder.udiv(builder.sub(builder.add(length, number(LANES - 1)), first), number(LANES))
+            cases, after = [builder.append_basic_block() for _ in range(_STRIP)], builder.append_basic_block()
+            switch = builder.switch(left, cases[-1])
+            for count, case in enumerate(cases, 1):
+                switch.add_case(number(count), case)
+                builder.position_at_end(case)
+                yield [builder.add(first, number(k * LANES)) for k in range(count)]
+                builder.branch(after)
+            builder.position_at_end(after)
+
     @contextmanager
-    def chunks(self, length: Any) -> Iterator[Any]:
-        """A loop over 0, LANES, ... below the length, which the optimiser is told not to unroll."""
+    def steps(self, first: Any, end: Any, step: int = 1) -> Iterator[Any]:
+        """A loop over a range, which the optimiser is told not to unroll."""
         builder = self.builder
         before, body, after = builder.block, builder.append_basic_block(), builder.append_basic_block()
-        builder.cbranch(builder.icmp_signed(">", length, length.type(0)), body, after)
+        builder.cbranch(builder.icmp_signed("<", first, end), body, after)
         builder.position_at_end(body)
-        index = builder.phi(length.type)
-        index.add_incoming(length.type(0), before)
+        index = builder.phi(end.type)
+        index.add_incoming(first, before)
         yield index
-        following = builder.add(index, length.type(LANES), flags=["nsw"])
+        following = builder.add(index, end.type(step), flags=["nsw"])
         index.add_incoming(following, builder.block)
-        branch = builder.cbranch(builder.icmp_signed("<", following, length), body, after)
+        branch = builder.cbranch(builder.icmp_signed("<", following, end), body, after)
         hint = builder.module.add_metadata(["llvm.loop.unroll.disable"])
         loop = ir.MDValue(builder.module, [], str(len(builder.module.metadata)))
         loop.operands = (loop, hint)  # LLVM knows a loop's description by its reference to itself.
@@ -68,6 +87,9 @@ class _Code:
 
     def rows(self, first: Any, stride: Any) -> list[Any]:
         return [self.builder.gep(first, [self.builder.mul(stride, stride.type(k))]) for k in range(LANES)]
+
+    def item(self, pointer: Any, index: Any) -> Any:
+        return self.builder.load(self.builder.gep(pointer, [index]))
 
     def load(self, pointer: Any, index: Any) -> Any:
         return self.builder.load(self._address(pointer, index), align=8)
@@ -93,7 +115,7 @@ class _Code:
 
 
 def _typed(kinds: str, emit: Callable[..., Any], result: Any = types.void) -> tuple[Any, Callable[..., Any]]:
-    """What numba expects of an intrinsic whose arguments are pointers (p), floats (f) and integers (i)."""
+    """What numba expects of an intrinsic whose arguments are floats (f), integers (i) and pointers (p, I, U)."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         value = emit(_Code(builder), *arguments)
@@ -125,7 +147,10 @@ def line(typing: Any, array: Any, index: Any) -> Any:
 
 @intrinsic
 def ahead(typing: Any, pointer: Any, count: Any) -> Any:
-    return _typed("pi", lambda code, pointer, count: code.builder.gep(pointer, [count]), _POINTER)
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.gep(arguments[0], [arguments[1]])
+
+    return pointer(pointer, types.int64), generate
 
 
 @intrinsic
@@ -162,15 +187,43 @@ def add(typing: Any, target: Any, factor: Any, source: Any, length: Any) -> Any:
 
 
 @intrinsic
-def mix(typing: Any, target: Any, a: Any, first: Any, b: Any, second: Any, length: Any) -> Any:
-    """target = a * first + b * second"""
+def sparse_product(
+    typing: Any, target: Any, source: Any, stride: Any, length: Any, count: Any, begins: Any, columns: Any, values: Any
+) -> Any:
+    """`count` rows of target = as many rows of a sparse matrix, whose entries start at `begins`, times source."""
 
-    def emit(code: _Code, target: Any, a: Any, first: Any, b: Any, second: Any, length: Any) -> None:
-        a, b = code.spread(a), code.spread(b)
-        with code.chunks(length) as k:
-            code.store(code.plus(code.times(a, code.load(first, k)), code.times(b, code.load(second, k))), target, k)
+    def emit(code: _Code, target: Any, source: Any, stride: Any, length: Any, count: Any, *matrix: Any) -> None:
+        builder, (begins, columns, values) = code.builder, matrix
+        for places in code.strips(length):
+            with code.steps(count.type(0), count) as row:
+                totals = [cgutils.alloca_once_value(builder, _VECTOR([0.0] * LANES)) for _ in places]
+                with code.steps(code.item(begins, row), code.item(begins, builder.add(row, row.type(1)))) as entry:
+                    factor = code.spread(code.item(values, entry))
+                    given = builder.gep(source, [builder.mul(code.item(columns, entry), stride)])
+                    for total, k in zip(totals, places, strict=True):
+                        builder.store(code.plus(builder.load(total), code.times(factor, code.load(given, k))), total)
+                for total, k in zip(totals, places, strict=True):
+                    code.store(builder.load(total), builder.gep(target, [builder.mul(row, stride)]), k)
 
-    return _typed("pfpfpi", emit)
+    return _typed("ppiiiUIp", emit)
+
+
+@intrinsic
+def add_outer(typing: Any, target: Any, factor: Any, source: Any, count: Any, width: Any) -> Any:
+    """Row s of target += factor * source[s] * source, for s in range(count)."""
+
+    def emit(code: _Code, target: Any, factor: Any, source: Any, count: Any, width: Any) -> None:
+        builder = code.builder
+        for places in code.strips(width):
+            held = [code.load(source, k) for k in places]
+            with code.steps(count.type(0), count) as s:
+                weight, row = code.item(source, s), builder.gep(target, [builder.mul(s, width)])
+                with builder.if_then(builder.fcmp_unordered("!=", weight, weight.type(0.0))):
+                    weight = code.spread(builder.fmul(factor, weight))
+                    for vector, k in zip(held, places, strict=True):
+                        code.store(code.plus(code.load(row, k), code.times(weight, vector)), row, k)
+
+    return _typed("pfpii", emit)
 
 
 @intrinsic
