@@ -6,8 +6,6 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-import numpy as np
-
 from ssdsl.estimate import edges
 from ssdsl.estimate.ascent import Ascent, Status, ascend
 from ssdsl.estimate.chart import Chart
@@ -19,6 +17,7 @@ _NEGLIGIBLE_GAIN = 1e-6  # what Newton's step may promise where rounding error s
 _SETBACK = 1e-3
 _BARRIER_WEIGHTS = (1e-2, 1e-4, 1e-6)
 _SAME_BASIN = 0.25  # a search that comes this near a known maximum, from below, would end there
+_SAME_BASIN_OF_VARIANCES = 0.5  # their peaks are broader than a frequency's or a root's
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,10 +80,11 @@ def _round(
     pivot = surface.pivot(theta)
     chart = Chart(surface.region, surface.guide, theta, pivot)
     targets = [
-        (chart.locate(other.theta), other.loglik)
+        (chart.locate(other.theta).tolist(), other.loglik)
         for other in known
         if other.converged and (pivot is None or other.theta[pivot])
     ]
+    basin = _SAME_BASIN_OF_VARIANCES if len(surface.region.variances) == len(surface.region.free) else _SAME_BASIN
     visited = {}
 
     def function(x: Floats) -> tuple[float, Floats | None]:
@@ -97,8 +97,10 @@ def _round(
         return (point.loglik, pulled) if math.isfinite(pulled @ pulled) else (-math.inf, None)
 
     def is_known(x: Floats, value: float) -> bool:
+        here = x.tolist()
         return any(
-            value <= loglik + 1e-6 and np.abs(x - target).max(initial=0.0) < _SAME_BASIN for target, loglik in targets
+            value <= loglik + 1e-6 and all(abs(a - b) < basin for a, b in zip(here, target, strict=True))
+            for target, loglik in targets
         )
 
     def interrupt(x: Floats, value: float) -> bool:
