@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import gc
 import importlib
 import os
 import signal
@@ -20,6 +21,7 @@ _ONE_THREAD = dict.fromkeys(
     ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
 )
 _IDLE_SECONDS = 600  # ends an orphan on Windows, which does not tell a process that its parent has gone
+_ALLOCATIONS_BETWEEN_COLLECTIONS = 50_000  # at the default, a quarter of the imports' time goes on collecting
 _SMALL_MODEL = "shock e, u\nm = m[t-1] + e\nobserve y = m + u"
 
 
@@ -106,6 +108,7 @@ def _attach(parent: int) -> None:
             time.sleep(0.5)
         os._exit(1)
 
+    gc.set_threshold(_ALLOCATIONS_BETWEEN_COLLECTIONS)
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     threading.Thread(target=watch, args=(parent if os.name == "posix" else os.getppid(),), daemon=True).start()
 

@@ -19,7 +19,7 @@ from ssdsl.errors import FitWarning, UserError
 MISTAKE = 2
 NOT_CONVERGED = 3
 _INTERRUPTED = 130
-_ALLOCATIONS_BETWEEN_COLLECTIONS = 500_000
+_ALLOCATIONS_BETWEEN_COLLECTIONS = 50_000
 _COMMANDS = ("fit", "check", "show", "compare", "test", "evaluate", "profile", "revisions", "simulate", "fmt")
 
 

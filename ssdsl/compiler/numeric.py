@@ -42,18 +42,18 @@ def as_float(number: Expr) -> float:
 
 def evaluate(expression: Expr, value_of: Callable[[Any], Any]) -> Any:
     """Undefined results are NaN or infinite, without a warning."""
-
-    def visit(node: Expr) -> Any:
-        if isinstance(node, Atom):
-            return value_of(node)
-        if not node.args:
-            return np.float64(as_float(node))
-        if isinstance(node, Composite):
-            return visit(node.written_out())
-        return _OPERATIONS[node.func](*map(visit, node.args))
-
     with np.errstate(all="ignore"):
-        return visit(expression)
+        return _value(expression, value_of)
+
+
+def _value(node: Expr, value_of: Callable[[Any], Any]) -> Any:
+    if isinstance(node, Atom):
+        return value_of(node)
+    if not node.args:
+        return np.float64(as_float(node))
+    if isinstance(node, Composite):
+        return _value(node.written_out(), value_of)
+    return _OPERATIONS[node.func](*[_value(argument, value_of) for argument in node.args])
 
 
 def as_fraction(expression: Expr, point: Mapping[Atom, float]) -> Fraction:

@@ -6,12 +6,12 @@ import copy
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Self
 
 import numpy as np
 
-from ssdsl.compiler.compiled import Compiled, ordered_rows
+from ssdsl.compiler.compiled import Compiled, Plan, ordered_rows
 from ssdsl.compiler.dynamics import Row
 from ssdsl.compiler.forms import Form, split
 from ssdsl.compiler.numeric import evaluate
@@ -62,6 +62,11 @@ class _Budget:
         return min(self.iterations, self.failures) < 0
 
 
+def _param(plan: Plan, theta: Floats, atom: Atom) -> float:
+    positions = plan.memo("positions", lambda: {param: k for k, param in enumerate(plan.unknowns.params)})
+    return float(evaluate(plan.unknowns.expression(atom), lambda param: theta[positions[param]]))
+
+
 class Problem:
     """Every series of the model in one state vector."""
 
@@ -97,7 +102,7 @@ class Problem:
     def _align(self, columns: Mapping[Label, Column]) -> Alignment:
         compiled = self.plan.compiled
         sample = Sample(self.calendar, columns, compiled.program.events)
-        known = lambda atom: self._param(atom, self.space.fixed)  # noqa: E731
+        known = partial(_param, self.plan, self.space.fixed)
         return align(sample, self.dynamics, known, compiled.document.sample is not None)
 
     @property
@@ -110,14 +115,9 @@ class Problem:
         def value_of(atom: Atom) -> Floats | float:
             if isinstance(atom, Timed):
                 return self.alignment.sample.values(atom)
-            return self._param(atom, theta)
+            return _param(self.plan, theta, atom)
 
         return value_of
-
-    def _param(self, atom: Atom, theta: Floats) -> float:
-        unknowns = self.plan.unknowns
-        positions = self.plan.memo("positions", lambda: {param: k for k, param in enumerate(unknowns.params)})
-        return float(evaluate(unknowns.expression(atom), lambda param: theta[positions[param]]))
 
     def machine(
         self,

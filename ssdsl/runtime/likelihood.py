@@ -7,9 +7,10 @@ log det X'X is minus twice that of a plain pass, in which no state has variance 
 from __future__ import annotations
 
 import math
+import weakref
 from collections.abc import Sequence
 from functools import cached_property, lru_cache
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -167,7 +168,8 @@ class _Plan:
     """The passes, for one choice of the coefs that are carried as states and so integrated out like starts."""
 
     def __init__(self, owner: Likelihood, lifted: tuple[int, ...]) -> None:
-        self.owner, self.lifted = owner, lifted
+        # Without a cycle, the memory of the passes is freed as soon as the fit is.
+        self.owner, self.lifted = cast(Likelihood, weakref.proxy(owner)), lifted
         self.coefs = [k for k in range(owner.layout.coefs) if k not in lifted]
         self.held = len(self.coefs) if owner.kind == "profile" else 0
         self.joint = Sweep(self._pack(self.coefs, plain=False), owner.data)

@@ -1,3 +1,6 @@
+import gc
+import weakref
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -68,3 +71,18 @@ def test_models_display_as_equations_and_fits_as_tables():
     assert r"{\mu} = {\phi} \cdot {{\mu}}_{t - 1} + \frac{e}{2}" in model._repr_latex_()
     page = model.fit(US["infl"].rename("a<b"))._repr_html_()
     assert "<table" in page and "a&lt;b" in page and "a<b" not in page
+
+
+def test_a_fit_frees_its_memory_without_the_garbage_collector():
+    model = ssdsl.parse("observe y = level() + noise()")
+    data = {"y": np.random.default_rng(0).normal(size=50).cumsum()}
+    gc.disable()
+    try:
+        fit = model.fit(data)
+        assert len(fit.std_errors) == 2 and len(fit.smoothed.value) == 50
+        engine = fit._problem._linear.engine
+        kept = [weakref.ref(part) for part in (fit._problem, engine, *engine._likelihoods.values())]
+        del fit, engine
+        assert [reference() for reference in kept] == [None] * 3
+    finally:
+        gc.enable()
