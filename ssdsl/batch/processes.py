@@ -14,12 +14,10 @@ from collections.abc import Iterator
 from concurrent.futures import BrokenExecutor, Future
 from typing import Any
 
-from ssdsl.batch.work import Result, fit_chunk
+from ssdsl.batch.work import THREAD_VARIABLES, Result, fit_chunk
 from ssdsl.errors import UserError
 
-_ONE_THREAD = dict.fromkeys(
-    ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
-)
+_ONE_THREAD = dict.fromkeys(THREAD_VARIABLES, "1")
 _IDLE_SECONDS = 600  # ends an orphan on Windows, which does not tell a process that its parent has gone
 _ALLOCATIONS_BETWEEN_COLLECTIONS = 50_000  # at the default, a quarter of the imports' time goes on collecting
 _SMALL_MODEL = "shock e, u\nm = m[t-1] + e\nobserve y = m + u"

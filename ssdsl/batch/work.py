@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import os
 import pickle
 import threading
 import time
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
 Result = dict[str, Any]
 """A fit as the resume file holds it (docs/batch.md), or {"error": text}."""
 
+THREAD_VARIABLES = ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
 PERIOD_NUMBERS = ("value", "se", "lower", "upper")
 
 # The limit on BLAS threads and the compiled models belong to the process, whatever threads a Dask worker has.
@@ -100,8 +102,10 @@ def one_thread() -> Iterator[None]:
 
 @cache
 def _thread_pools() -> Any:
-    import scipy.linalg  # noqa: F401  (it has a BLAS of its own, which must be loaded to be found)
     from threadpoolctl import ThreadpoolController
+
+    if any(os.environ.get(name) != "1" for name in THREAD_VARIABLES):
+        import scipy.linalg  # noqa: F401  (it has a BLAS of its own, which must be loaded to be found)
 
     return ThreadpoolController()
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import sympy
 from sympy import Expr
@@ -55,7 +56,7 @@ class Row:
     data: Expr | None = None
     softness: Signal | None = None  # the variance with which the search for a bounded mode observes a bound
 
-    @property
+    @cached_property
     def totals(self) -> list[Label]:
         return [atom.label for atom in atoms_of(self.expression, Total)]
 

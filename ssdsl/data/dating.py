@@ -244,7 +244,7 @@ def _hinted(table: Table, columns: dict[str, int]) -> Options:
 
 
 def _has_years_on_some_rows(cells: Cells) -> bool:
-    head = [text_of(cell) for cell in cells[:3]] if cells.dtype == object and not is_timed(cells) else []
+    head = [text_of(cell) for cell in cells[:3]] if not is_timed(cells) and cells.dtype == object else []
     return bool(head) and is_date(head[0]) and any(map(names_part, head[1:]))
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from functools import lru_cache
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from ssdsl.estimate.region import Region, stability
 from ssdsl.estimate.space import Space
 from ssdsl.estimate.units import sizes
 from ssdsl.runtime.layout import Flags, Floats, Layout, Values
+from ssdsl.runtime.system import REMEMBERED
 from ssdsl.runtime.tape import Op, Registers, Tape
 
 _TRIES = 60
@@ -43,7 +45,7 @@ class _Survey:
         self.jitter = draws.jitter(region)
         self.units = np.where(region.is_free | (region.base == 0), 1.0, np.abs(region.base))
         self.faint, self.centres = np.ones(len(region.base)), np.zeros(len(region.base))
-        self.is_variance = self._variance_registers()
+        self.is_variance = _variance_registers(layout, registers.tape)
         # Only then can a point within the parameters' own bounds be inadmissible.
         self.may_fail = bool(region.shapes or region.has_partial)
 
@@ -108,17 +110,6 @@ class _Survey:
             units[diagonals] = np.where(moves, 1 / soon, units[diagonals])
         return self._admissible(self._central())
 
-    def _variance_registers(self) -> tuple[Flags, Flags]:
-        """Which registers hold variances, and which other entries, in an order that register numbers index."""
-        layout, tape = self.layout, self.registers.tape
-        variances, others = np.zeros((2, len(tape.literals) + tape.varying), dtype=np.bool_)
-        for entries in (layout.disturbance, layout.noise, layout.past.disturbance):
-            variances[entries.registers] = True
-        means = (layout.transition, layout.forcing, layout.design, layout.regression, layout.past.transition)
-        for entries in (*means, *layout.past.forcing):
-            others[entries.registers] = True
-        return variances, others
-
     def _contents(self, theta: Floats) -> Floats:
         """One number for each register, in an order that register numbers index."""
         values: Values = self.registers.at(theta)
@@ -130,12 +121,14 @@ class _Survey:
         """Whether these powers of a number multiply every variance of the system by it, and leave the rest."""
         variances, others = self.is_variance
         before, after = self._contents(theta), self._contents(theta * 4.0**powers)
-        wrong = variances & ~(np.abs(after - 4 * before) <= _PROPORTIONAL * np.abs(after))
-        wrong |= others & ~(np.abs(after - before) <= _PROPORTIONAL * np.abs(after))
-        return bool(powers.any() and not wrong.any())
+        allowed = _PROPORTIONAL * np.abs(after)
+        wrong = variances & ~(np.abs(after - 4 * before) <= allowed) | others & ~(np.abs(after - before) <= allowed)
+        return bool(np.count_nonzero(powers) and not np.count_nonzero(wrong))
 
     def _is_linear(self, theta: Floats) -> bool:
         """Whether the system's variances are linear in the variance parameters: q*S, for one, is not."""
+        if not len(self.registers.tape.steps):
+            return True
         step = np.zeros(len(theta))
         step[self.diagonals] = theta[self.diagonals]
         first, second, third = (self._contents(theta + k * step)[self.is_variance[0]] for k in range(3))
@@ -189,6 +182,18 @@ class _Survey:
             if excess < -_COMFORT:
                 return point
         return _repair(tries[int(np.argmin(excesses))], self._excess, region, self.units)
+
+
+@lru_cache(maxsize=REMEMBERED)
+def _variance_registers(layout: Layout, tape: Tape) -> tuple[Flags, Flags]:
+    """Which registers hold variances, and which other entries, in an order that register numbers index."""
+    variances, others = np.zeros((2, len(tape.literals) + tape.varying), dtype=np.bool_)
+    for entries in (layout.disturbance, layout.noise, layout.past.disturbance):
+        variances[entries.registers] = True
+    means = (layout.transition, layout.forcing, layout.design, layout.regression, layout.past.transition)
+    for entries in (*means, *layout.past.forcing):
+        others[entries.registers] = True
+    return variances, others
 
 
 def _repair(theta: Floats, excess: Callable[[Floats], float], region: Region, units: Floats) -> Floats:

@@ -68,13 +68,15 @@ class Fit:
     def params(self) -> pd.Series:
         """Params, variances and coefs by name, held ones too."""
         values = self._problem.quantities(self._optimum.theta)
-        return pd.Series(np.array(list(values.values()), float), _index(tuple(values)).view(), name="estimate")
+        return pd.Series(
+            np.array(list(values.values()), float), _index(tuple(values)).view(), name="estimate", copy=False
+        )
 
     @cached_property
     def std_errors(self) -> pd.Series:
         """NaN for a quantity that is held, on a bound or not identified."""
         errors = self._problem.quantity_errors(self._optimum.theta, lambda: self._uncertainty.covariance)
-        return pd.Series(errors, self.params.index, float, "se")
+        return pd.Series(errors, self.params.index, name="se")
 
     @property
     def on_bound(self) -> list[str]:

@@ -55,6 +55,7 @@ class Engine:
         self._seen = sorted(set(self._starts) - set(ignored))
         self._starter = Starter(layout, live)
         self._likelihoods: dict[str, Likelihood] = {}
+        self._last_checked: Values | None = None  # a search passes the same arrays each time
 
     def has_exact_score(self, likelihood: str) -> bool:
         """False where the part of the score that comes from the unknowns' design is left out, or lost in rounding."""
@@ -236,12 +237,17 @@ class Engine:
 
     def _checked(self, values: Values) -> Values:
         """The values as the kernels take them, which check no bounds."""
+        if values is self._last_checked:
+            return values
         constant, varying = values
         if len(constant) != len(self.live.constant) or len(varying) != len(self.live.varying):
             raise ValueError("the values do not fit the registers")
         if len(varying) and varying.shape[1] != len(self.data):
             raise ValueError(f"varying registers span {varying.shape[1]} periods, and the data {len(self.data)}")
-        return Values(np.ascontiguousarray(constant, float), np.ascontiguousarray(varying, float))
+        checked = Values(np.ascontiguousarray(constant, float), np.ascontiguousarray(varying, float))
+        if checked.constant is constant and checked.varying is varying:
+            self._last_checked = values
+        return checked
 
     def _finite(self, values: Values) -> bool:
         """Whether the dynamics are finite in every period; the filter itself shows whether the present rows are."""
