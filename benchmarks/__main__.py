@@ -12,7 +12,7 @@ from importlib.metadata import version
 
 from benchmarks.measuring import ROOT, Line, Settings
 
-_RACES = ("nile", "monthly", "weekly", "sarima", "levels", "chow-lin", "many")
+_RACES = ("nile", "nile-whole", "monthly", "weekly", "sarima", "levels", "chow-lin", "many")
 _USUAL = (*_RACES, "compile", "commands", "kernels", "score", "length")
 _SCRIPTS = ("panel", "totals")  # these have no peer, and print tables of their own
 _THREADS = ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")

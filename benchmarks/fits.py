@@ -61,6 +61,13 @@ def nile(settings: Settings) -> Race:
     return _univariate("local level, Nile", 3, text, y, peers.local_level, ["noise.var", "level.var"])
 
 
+def nile_whole(settings: Settings) -> Race:
+    """Against `fit()` as users call it, which also smooths and finds standard errors. ssdsl does neither here."""
+    y = series.published("nile", "Y")
+    job = "the same, against the peer's whole fit()"
+    return nile(settings)._replace(job=job, theirs=lambda: peers.local_level(y).fit(disp=False).params.to_numpy())
+
+
 def monthly(settings: Settings) -> Race:
     return _structural("trend + seasonal(12) + noise, airline data", 10, np.log(series.published("airline", "M")), 12)
 
@@ -109,21 +116,21 @@ def chow_lin(settings: Settings) -> Race:
 
 
 def many(settings: Settings) -> Race:
-    """The gain is the least over all the series. Both times include starting the processes; ours, standard errors."""
+    """The gain is the least over all the series. Both times include standard errors, and starting the processes."""
     rng, model = np.random.default_rng(settings.seed), ssdsl.parse(STRUCTURAL.format(12))
     collection = {f"s{k}": series.structural(rng, 144, 12) for k in range(settings.size(1000, 2))}
 
     def ours() -> pd.DataFrame:
         return ssdsl.fit_many(model, by=collection, jobs=PROCESSES).set_index("series")
 
-    def theirs() -> list[np.ndarray]:
+    def theirs() -> list[tuple[np.ndarray, np.ndarray]]:
         with ProcessPoolExecutor(PROCESSES, multiprocessing.get_context("spawn")) as pool:
             return list(pool.map(peers.monthly_estimates, collection.values(), chunksize=10))
 
-    def gain(ours: pd.DataFrame, theirs: list[np.ndarray]) -> float:
+    def gain(ours: pd.DataFrame, theirs: list[tuple[np.ndarray, np.ndarray]]) -> float:
         judges = (peers.structural(y, 12) for y in collection.values())
         found = ours.loc[list(collection), [f"estimate:{name}" for name in _STRUCTURAL_NAMES]]
         pairs = zip(judges, found.to_numpy(), theirs, strict=True)
-        return float(np.min([judge.loglike(own) - judge.loglike(other) for judge, own, other in pairs]))
+        return float(np.min([judge.loglike(own) - judge.loglike(other[0]) for judge, own, other in pairs]))
 
     return Race(f"{len(collection):,} monthly structural models, {PROCESSES} processes", 10, ours, theirs, gain, 3)

@@ -28,8 +28,13 @@ def structural(y: pd.Series, seasons: int) -> MLEModel:
     return UnobservedComponents(y, "lltrend", seasonal=seasons, use_exact_diffuse=True)
 
 
-def monthly_estimates(y: pd.Series) -> np.ndarray:
-    return estimates(structural(y, 12))
+def monthly_estimates(y: pd.Series) -> tuple[np.ndarray, np.ndarray]:
+    """With the default standard errors, since `fit_many` gives some too. The smoother is still left out."""
+    model = structural(y, 12)
+    params = estimates(model)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        return params, np.asarray(model.filter(params).bse)
 
 
 def airline(y: pd.Series) -> MLEModel:

@@ -78,7 +78,7 @@ def commands(settings: Settings) -> Iterator[Line]:
         ]
         for call in () if settings.quick else calls:
             call()
-        ours, theirs, *short = in_turn(calls, settings, rounds=9)[0]
+        ours, theirs, *short = in_turn(calls, settings, rounds=7)[0]
     figures = (duration(ours), f"statsmodels script: {duration(theirs)}")
     yield Line("ssdsl fit, airline model, whole process", figures, "no longer", ours <= theirs)
     for job, seconds in zip(("ssdsl --help", "a syntax error"), short, strict=True):

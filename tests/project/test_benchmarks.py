@@ -13,7 +13,7 @@ def run(monkeypatch):
     return lambda job: report([job], Settings(quick=True))
 
 
-@pytest.mark.parametrize("job", ["nile", "monthly", "weekly", "sarima", "levels", "chow-lin", "many"])
+@pytest.mark.parametrize("job", ["nile", "nile-whole", "monthly", "weekly", "sarima", "levels", "chow-lin", "many"])
 def test_the_likelihood_is_at_least_the_peers(run, job):
     (line,) = run(job)
     assert line.correct, line
