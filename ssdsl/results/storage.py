@@ -160,10 +160,8 @@ def restored(content: dict[str, Any]) -> Fit:
 
 
 def _column(stored: dict[str, Any]) -> Column:
-    calendar, values = (
-        Calendar(**{k: v if k == "frequency" else int(v) for k, v in stored["calendar"].items()}),
-        np.array(stored["values"], dtype=float),
-    )
+    counts = {name: int(value) for name, value in stored["calendar"].items() if name != "frequency"}
+    calendar, values = Calendar(stored["calendar"]["frequency"], **counts), np.array(stored["values"], dtype=float)
     if values.shape != (calendar.length,) or calendar.frequency not in (*FREQUENCIES, UNDATED):
         raise ValueError(f"the column {stored['label']} does not fit its calendar")
     values.setflags(write=False)
