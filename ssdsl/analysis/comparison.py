@@ -12,7 +12,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from ssdsl.analysis.diagnostics import estimated_params
+from ssdsl.analysis.criteria import estimated_params
 from ssdsl.analysis.excerpt import many_units
 from ssdsl.analysis.footing import Footing, footing
 from ssdsl.analysis.refitting import maximised

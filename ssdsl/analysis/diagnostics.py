@@ -10,23 +10,18 @@ import numpy as np
 import pandas as pd
 
 from ssdsl.analysis import outliers
+from ssdsl.analysis.criteria import aic_and_bic, estimated_params
 from ssdsl.analysis.probes import STATES_PER_TARGET, Probes
 from ssdsl.analysis.whiteness import whiteness_tests
 from ssdsl.errors import UserError
-from ssdsl.estimate.region import Region
 
 if TYPE_CHECKING:
     from ssdsl.problem.general import General
-    from ssdsl.problem.route import Route
     from ssdsl.results.fit import Fit
 
 _WIDEST = 200  # observed columns; beyond that, even compiling the probes takes long
 _QUICK = 1e9  # multiplications in one pass of the smoother: about a second
 _SHOWN = 12
-
-
-def estimated_params(problem: Route) -> int:
-    return len(Region(problem.space).free)
 
 
 class Diagnostics:
@@ -55,14 +50,11 @@ class Diagnostics:
     @property
     def aic(self) -> float:
         """Counts params, coefs and unit-root starts. To rank models, use `ssdsl.compare`, which aligns likelihoods."""
-        return self._criterion(2.0)
+        return aic_and_bic(self._route, self._optimum.loglik)[0]
 
     @property
     def bic(self) -> float:
-        return self._criterion(math.log(max(self._route.observations, 1)))
-
-    def _criterion(self, price: float) -> float:
-        return float(-2 * self._optimum.loglik + price * (estimated_params(self._route) + self._route.unknowns))
+        return aic_and_bic(self._route, self._optimum.loglik)[1]
 
     @cached_property
     def auxiliary(self) -> pd.DataFrame:

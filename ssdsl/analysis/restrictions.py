@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 from sympy import Expr
 
+from ssdsl.analysis.criteria import estimated_params
 from ssdsl.analysis.delta import Shared, joint_for
-from ssdsl.analysis.diagnostics import estimated_params
 from ssdsl.analysis.excerpt import excerpt
 from ssdsl.analysis.refitting import HIGHER, best_fit, has_same_evidence, maximised, theta_from
 from ssdsl.analysis.score import score_and_information

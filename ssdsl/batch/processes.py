@@ -9,7 +9,6 @@ import os
 import signal
 import threading
 import time
-import warnings
 from collections.abc import Iterator
 from concurrent.futures import BrokenExecutor, Future
 from typing import Any
@@ -112,10 +111,18 @@ def _attach(parent: int) -> None:
 
 
 def _prepare(with_kernels: bool) -> None:
+    import numpy as np
+
+    from ssdsl.compiler.symbols import Label
+    from ssdsl.data.calendar import UNDATED, Calendar
+    from ssdsl.data.column import Column
     from ssdsl.loading import parse
+    from ssdsl.problem.extract import Extract
 
     model = parse(_SMALL_MODEL)
     importlib.import_module("ssdsl.problem.opening")
     if with_kernels:
-        with warnings.catch_warnings(action="ignore"):
-            model.fit({"y": [1.0, 3.0, 2.0, 5.0, 4.0, 7.0, 5.0, 8.0]}).std_errors.sum()
+        values = np.array([1.0, 3.0, 2.0, 5.0, 4.0, 7.0, 5.0, 8.0])
+        values.setflags(write=False)
+        extract = Extract({}, {Label("y"): Column("y", "", Calendar(UNDATED, 1, len(values)), values)})
+        model._estimate(model._problem(extract, {}, None), {})._errors()

@@ -57,8 +57,11 @@ def fitted(model: Model, extract: Extract, settings: Settings) -> Result:
 
 
 def _result(model: Model, extract: Extract, settings: Settings) -> Result:
+    """Only series need pandas, which takes as long to import as fifty small models take to fit."""
+    from ssdsl.analysis.criteria import aic_and_bic
+
     fit = model._estimate(model._problem(extract, settings.fix, settings.likelihood), settings.fix)
-    loglik, aic, bic = _stored([fit.loglik, fit.diagnostics.aic, fit.diagnostics.bic])
+    loglik, aic, bic = _stored([fit.loglik, *aic_and_bic(fit._problem, fit.loglik)])
     periods = {"smoothed": _periods(fit.smoothed)} if settings.smoothed else {}
     if settings.forecast:
         periods["forecast"] = _periods(fit.forecast(settings.forecast))
@@ -69,9 +72,9 @@ def _result(model: Model, extract: Extract, settings: Settings) -> Result:
         "observations": int(fit.observations),
         "aic": aic,
         "bic": bic,
-        "names": fit.params.index.tolist(),
-        "estimates": _stored(fit.params.tolist()),
-        "errors": _stored(fit.std_errors.tolist()),
+        "names": list(fit._quantities),
+        "estimates": _stored(map(float, fit._quantities.values())),
+        "errors": _stored(fit._errors().tolist()),
         "periods": periods,
         "warnings": fit._warnings,
     }

@@ -10,15 +10,12 @@ import numpy as np
 from ssdsl.data.cells import BadCell, folded
 from ssdsl.data.column import Column
 from ssdsl.data.members import index_columns, series_names, wide_members, wide_names
-from ssdsl.data.numbers import rounding
-from ssdsl.data.options import option, read
+from ssdsl.data.options import option
 from ssdsl.data.placing import Key, long_columns, plain_column, unlisted_note
 from ssdsl.data.sources import Loader, as_one_frame
 from ssdsl.data.table import Table, groups
 from ssdsl.data.text import guessed_encoding, require_legible
 from ssdsl.errors import DataError, closest, listed
-
-__all__ = ["Dataset", "read", "read_sources", "rounding"]
 
 
 def read_sources(sources: Sequence[object]) -> Dataset:

@@ -38,20 +38,6 @@ _TO_PYTHON = {".": str.maketrans("", "", ",' "), ",": str.maketrans(",", ".", ".
 _NOT_PLAIN = re.compile(r"[^0-9eE+\-.,\n]")
 _EITHER_WAY = re.compile(r"[+-]?(?:\d+|[1-9]\d{0,2}[.,]\d{3})")
 _BARE = re.compile(r"-?[0-9]{1,40}(?:\.[0-9]{1,40})?")
-_MOST_DIGITS = 14
-
-
-def rounding(values: Floats) -> float:
-    """The unit of the last decimal that the figures need, or 0.0 if they use a float's whole precision."""
-    figures = np.abs(values[np.isfinite(values)])
-    largest = float(figures.max(initial=0.0))
-    for decimals in range(23):
-        if decimals and largest * 10.0**decimals >= 10.0**_MOST_DIGITS:
-            break
-        figures = figures[np.abs(np.round(figures, decimals) - figures) > 2 * np.spacing(figures)]
-        if not figures.size:
-            return 10.0**-decimals
-    return 0.0
 
 
 def is_gap(cell: object) -> bool:

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from ssdsl.compiler import limits
 from ssdsl.compiler.covariance import Members
@@ -15,9 +16,11 @@ from ssdsl.compiler.preview import listed_members
 from ssdsl.compiler.program import ColumnUse
 from ssdsl.compiler.symbols import Label
 from ssdsl.data.column import Column
-from ssdsl.data.dataset import Dataset
 from ssdsl.errors import DataError, Mistake
 from ssdsl.language import syntax
+
+if TYPE_CHECKING:
+    from ssdsl.data.dataset import Dataset
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +29,13 @@ class Extract:
     columns: dict[Label, Column]
     notes: tuple[str, ...] = ()
     paths: tuple[Path, ...] = ()
+
+
+def dataset_of(sources: Sequence[object]) -> Dataset:
+    """The readers bring pandas, which a worker that is handed extracts need not wait for."""
+    from ssdsl.data.dataset import read_sources
+
+    return read_sources(sources)
 
 
 def members_in(dataset: Dataset, document: Document) -> dict[str, Members]:

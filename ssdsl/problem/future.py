@@ -10,9 +10,8 @@ from ssdsl.compiler.program import ColumnUse
 from ssdsl.compiler.symbols import Label
 from ssdsl.data.calendar import UNDATED, Calendar
 from ssdsl.data.column import Column
-from ssdsl.data.dataset import read_sources
 from ssdsl.errors import DataError, listed
-from ssdsl.problem.extract import columns_in
+from ssdsl.problem.extract import columns_in, dataset_of
 from ssdsl.problem.sample import check_length, placed, same_periods
 
 
@@ -26,7 +25,7 @@ def future_inputs(
 ) -> dict[Label, Column]:
     """Each input in `uses` that the sources continue. Values without dates follow on from the sample."""
     check_length(sample.resized(0, steps))
-    dataset = read_sources(sources)
+    dataset = dataset_of(sources)
     ahead = sample.resized(-sample.length, steps)
     found: dict[Label, Column] = {}
     for name in dict.fromkeys(label.name for label in uses):

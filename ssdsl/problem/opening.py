@@ -13,9 +13,8 @@ from ssdsl.compiler.preview import STAND_INS, listed_members
 from ssdsl.compiler.program import ColumnUse
 from ssdsl.compiler.symbols import Label
 from ssdsl.data.calendar import finest
-from ssdsl.data.dataset import read_sources
 from ssdsl.language import syntax
-from ssdsl.problem.extract import Extract, columns_in, members_in
+from ssdsl.problem.extract import Extract, columns_in, dataset_of, members_in
 from ssdsl.problem.general import General
 from ssdsl.problem.route import Route
 
@@ -74,7 +73,7 @@ class _Source:
     """The data, which are read once whichever route takes them."""
 
     def __init__(self, document: Document, data: Sequence[object] | Extract) -> None:
-        self._data = data if isinstance(data, Extract) else read_sources(data)
+        self._data = data if isinstance(data, Extract) else dataset_of(data)
         self.members = self._data.members if isinstance(self._data, Extract) else members_in(self._data, document)
 
     def extract(self, uses: Mapping[Label, ColumnUse]) -> Extract:
@@ -85,9 +84,7 @@ class _Source:
 
     def periods(self, uses: Mapping[Label, ColumnUse]) -> int:
         """About how many there are, from some of the columns."""
-        columns = (
-            self._data.columns if isinstance(self._data, Extract) else columns_in(read_sources([self._data]), uses)
-        )
+        columns = self._data.columns if isinstance(self._data, Extract) else columns_in(dataset_of([self._data]), uses)
         calendars = {column.calendar for column in columns.values()}
         return max(calendar.covering(finest(calendars)).length for calendar in calendars)
 

@@ -12,7 +12,7 @@ from ssdsl.compiler.dynamics import Row
 from ssdsl.compiler.forms import split
 from ssdsl.compiler.numeric import evaluate
 from ssdsl.compiler.symbols import ONE, Input, atoms_of
-from ssdsl.data.numbers import rounding
+from ssdsl.data.column import rounding
 from ssdsl.errors import DataError
 from ssdsl.problem.alignment import Alignment
 from ssdsl.problem.modes import Known

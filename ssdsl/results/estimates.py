@@ -7,12 +7,13 @@ from statistics import NormalDist
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from ssdsl.errors import UserError
 from ssdsl.runtime.layout import Floats
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from ssdsl.problem.route import Found
 
 
@@ -64,6 +65,8 @@ class Estimates:
 
     def to_frame(self, level: float = 0.95) -> pd.DataFrame:
         """One long table, with a row for each series and period."""
+        import pandas as pd
+
         lower, upper = self.interval(level)
         tables = {"value": self.value, "se": self.se, "lower": lower, "upper": upper, "extrapolated": self.extrapolated}
         length = self._calendar.length
@@ -87,6 +90,8 @@ class Estimates:
         return values
 
     def _frame(self, values: np.ndarray) -> pd.DataFrame:
+        import pandas as pd
+
         return pd.DataFrame(values[self._skipped :], self._calendar.index().rename("date"), self._names)
 
     def __repr__(self) -> str:

@@ -4,20 +4,21 @@ from __future__ import annotations
 
 import numbers
 import os
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import cached_property, lru_cache
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pandas as pd
 
 from ssdsl.errors import UserError
 from ssdsl.estimate.information import Uncertainty
 from ssdsl.estimate.search import Optimum
 from ssdsl.problem.route import Route
 from ssdsl.results.estimates import Estimates
+from ssdsl.runtime.layout import Floats
 
 if TYPE_CHECKING:
+    import pandas as pd
     from matplotlib.figure import Figure
 
     from ssdsl.analysis.diagnostics import Diagnostics
@@ -32,7 +33,15 @@ if TYPE_CHECKING:
 @lru_cache(maxsize=8)
 def _index(names: tuple[str, ...]) -> pd.Index:
     """pandas takes as long over an index of texts as a small model's search does."""
+    import pandas as pd
+
     return pd.Index(names)
+
+
+def _series(values: Floats, names: Iterable[str], title: str) -> pd.Series:
+    import pandas as pd
+
+    return pd.Series(values, _index(tuple(names)).view(), name=title, copy=False)
 
 
 class Fit:
@@ -67,16 +76,12 @@ class Fit:
     @cached_property
     def params(self) -> pd.Series:
         """Params, variances and coefs by name, held ones too."""
-        values = self._problem.quantities(self._optimum.theta)
-        return pd.Series(
-            np.array(list(values.values()), float), _index(tuple(values)).view(), name="estimate", copy=False
-        )
+        return _series(np.array(list(self._quantities.values()), float), self._quantities, "estimate")
 
     @cached_property
     def std_errors(self) -> pd.Series:
         """NaN for a quantity that is held, on a bound or not identified."""
-        errors = self._problem.quantity_errors(self._optimum.theta, lambda: self._uncertainty.covariance)
-        return pd.Series(errors, self.params.index, name="se")
+        return _series(self._errors(), self._quantities, "se")
 
     @property
     def on_bound(self) -> list[str]:
@@ -193,6 +198,13 @@ class Fit:
     def _warnings(self) -> list[str]:
         failure = [] if self.converged else [f"the fit did not converge: {self._optimum.message}"]
         return [*self._problem.warnings, *failure]
+
+    @cached_property
+    def _quantities(self) -> dict[str, float]:
+        return self._problem.quantities(self._optimum.theta)
+
+    def _errors(self) -> Floats:
+        return self._problem.quantity_errors(self._optimum.theta, lambda: self._uncertainty.covariance)
 
     @cached_property
     def _uncertainty(self) -> Uncertainty:

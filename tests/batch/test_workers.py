@@ -1,6 +1,7 @@
 """Real processes and a real cluster, with workers and runs that are really killed."""
 
 import os
+import pickle
 import signal
 import socket
 import subprocess
@@ -13,7 +14,7 @@ import psutil
 import pytest
 
 import ssdsl
-from ssdsl.batch import cluster, many, series
+from ssdsl.batch import cluster, many, series, work
 from ssdsl.batch.many import fit_many
 from ssdsl.problem.extract import Extract
 
@@ -168,3 +169,18 @@ def test_no_scheduler_and_no_dask(wide, monkeypatch):
         monkeypatch.setitem(sys.modules, "distributed", None)
         with pytest.raises(ssdsl.UserError, match=r"ssdsl\[dask\]"):
             fit_many(MODEL, wide, each="y", scheduler=address)
+
+
+def test_a_worker_fits_without_importing_pandas(tmp_path, wide, expected):
+    settings = work.Settings({}, None, False, None)
+    extract = series.collect([MODEL], [wide], None, "y", settings)[0]["s0"](MODEL)
+    (tmp_path / "chunk").write_bytes(pickle.dumps((ssdsl.__version__, pickle.dumps(MODEL), [extract], settings)))
+    script = """
+import pickle, sys
+from ssdsl.batch import processes, work
+processes._prepare(True)
+[result], _ = work.fit_chunk(*pickle.load(open("chunk", "rb")))
+print(result["loglik"], "pandas" in sys.modules)
+"""
+    said = subprocess.run([sys.executable, "-c", script], cwd=tmp_path, capture_output=True, text=True, check=True)
+    assert said.stdout.split() == [str(expected.loglik[0]), "False"]

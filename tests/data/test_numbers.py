@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from ssdsl.data.dataset import rounding
+from ssdsl.data.column import rounding
 
 
 def table(cells, delimiter=";"):
