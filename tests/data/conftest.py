@@ -2,7 +2,8 @@ import itertools
 
 import pytest
 
-from ssdsl.data.dataset import read, read_sources
+from ssdsl.data.dataset import read_sources
+from ssdsl.data.options import read
 from ssdsl.errors import DataError
 
 

@@ -5,7 +5,8 @@ import pandas as pd
 import pytest
 
 from ssdsl.data import limits
-from ssdsl.data.dataset import read, read_sources
+from ssdsl.data.dataset import read_sources
+from ssdsl.data.options import read
 from ssdsl.errors import DataError
 
 YEARS = pd.period_range("2001", periods=3, freq="Y")
