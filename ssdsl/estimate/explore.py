@@ -101,6 +101,7 @@ class _Explorer:
             return
         if (region.matrices or len(variances) > _MOST_RIVALS) and len(region.free) <= MOST_DENSE:
             self._redraw(summit)
+            self._promote_matrices(summit)
         if not 0 < len(variances) <= _MOST_RIVALS:
             return
         sizes = guide.units * (max(summit.theta[k] / guide.units[k] for k in variances) or 1.0)
@@ -123,6 +124,20 @@ class _Explorer:
             points = self._draws(draws.quantiles(self.region, _POINTS_EACH))
             for theta, _ in sorted(points, key=lambda point: -point[1])[:2]:
                 self.search(theta)
+
+    def _promote_matrices(self, summit: Summit) -> None:
+        """Let each singular matrix take the variation over from everything else."""
+        region, guide, diagonals = self.region, self.guide, self.region.diagonals()
+        bound = set(edges.on_bound(self.surface, summit.theta)) if region.matrices else set()
+        for matrix in region.matrices:
+            if matrix[0, 0] in bound:
+                sizes = guide.units * (max(summit.theta[k] / guide.units[k] for k in diagonals) or 1.0)
+                theta = summit.theta.copy()
+                theta[diagonals] = np.maximum(theta, 0.1 * sizes * guide.faint**0.5)[diagonals]
+                for other in (np.array(region.variances, dtype=np.int64), *region.matrices):
+                    theta[other] *= 0.03
+                theta[matrix] = np.diag(sizes[matrix.diagonal()])
+                self.search(self.surface.screen(theta)[0])
 
     def _draws(self, levels: Floats) -> list[Screened]:
         guide = self.guide

@@ -226,3 +226,13 @@ LINE, WALK = 0.1 * np.arange(60), noise(0, 60).cumsum()
 def test_a_perfect_fit_is_reported(text, columns):
     optimum, _ = estimate(text, **columns)
     assert optimum.unbounded and not optimum.converged
+
+
+@pytest.mark.parametrize("seed", [10, 11, 18, 22])
+def test_a_full_matrix_does_not_stay_at_zero_below_a_model_that_it_contains(seed):
+    rng, periods = np.random.default_rng(seed), (30, 15)[seed % 2]
+    walks = rng.normal(size=(periods, 3)).cumsum(axis=0) * [0.2, 1, 3]
+    data = pd.DataFrame(walks + rng.normal(size=walks.shape), columns=list("abc"))
+    text = "index i\nobserve y[i] = seasonal(2, var = {}) + noise(var = specific)"
+    full, factor = (ssdsl.parse(text.format(terms)).fit(data).loglik for terms in ("full", "factor(1) + specific"))
+    assert full >= factor - 1e-6
