@@ -194,7 +194,7 @@ class NumberReader:
         if grouped and (sign == "," or self.delimiter == ";"):
             self.notes.append(f"'{sign}' in figures like {example} was read as a thousands separator")
             return other
-        if sign == "." and not grouped and self.delimiter != ";":
+        if sign == "." and not grouped and self.delimiter != ";" and not _is_evener_in_thousands(figures):
             if self.delimiter != ",":
                 self.notes.append(f"'.' in figures like {example} was read as a decimal point")
             return "."
@@ -203,6 +203,13 @@ class NumberReader:
             f"'{sign}' in '{example}' may be a decimal mark or a thousands separator",
             f"give {option('decimal', sign)} if it is the decimal mark, and --decimal '{other}' if not",
         )
+
+
+def _is_evener_in_thousands(figures: list[str]) -> bool:
+    """Whether the figures with a point are nearer to the whole ones as thousands, as in 987 and 1.012."""
+    marked = [abs(float(figure)) for figure in figures if "." in figure]
+    whole = [float(digits) for figure in figures if len(digits := figure.lstrip("+-")) == 3 and digits.isdigit()]
+    return bool(whole and np.median(whole) > 1000**0.5 * np.median(marked))
 
 
 def _not_a_number(position: int, cell: str) -> BadCell:

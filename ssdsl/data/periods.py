@@ -137,7 +137,8 @@ def _restated(stamps: Stamps, frequency: str) -> Stamps:
     else:
         kind = "monthly" if stamps.kind == MONTH else stamps.kind
         if FREQUENCIES.index(kind) < FREQUENCIES.index(frequency) and (kind, frequency) != ("business", "daily"):
-            raise BadCell(None, f"the dates are {kind}, and cannot be read as {frequency}")
+            remedy = f"if the option is meant for another file, write --frequency FILE={frequency}"
+            raise BadCell(None, f"the dates are {kind}, and cannot be read as {frequency}", remedy)
         hours = first_hour(kind, stamps.anchor, stamps.values)
     if frequency == "hourly" and stamps.summer is not None:
         return Stamps(frequency, (stamps.values - stamps.summer) // 3600, note="hours are counted in standard time")

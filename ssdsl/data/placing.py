@@ -142,7 +142,10 @@ def _repeated(
     ]
     remedy = "keep one row for each period"
     if apart:
-        remedy = f"the rows differ in {listed(apart)}: make that an index of the model, or keep the rows of one member"
+        remedy = (
+            f"the rows differ in {listed(apart)}: make that an index of the model and write "
+            f"{table.names[position]}[{apart[0]}], or keep the rows of one member"
+        )
     return DataError(
         f"{table.origin}: {calendar.label(period)} appears more than once with different figures for '{label}', on "
         f"{table.where(rows[0])} and {table.where(rows[1])}",

@@ -13,7 +13,7 @@ from ssdsl.data.cells import BadCell, distinct_texts, spread, text_of
 from ssdsl.data.date_forms import is_date, is_year, kind_of, month_number
 from ssdsl.data.dating import is_timed, role_of
 from ssdsl.data.table import VALUE, Table
-from ssdsl.errors import listed
+from ssdsl.errors import DataError, listed
 
 _QUARTER = re.compile(r"(?:q|t|qtr|quarter|trim)\.? ?([1-4])|([1-4])(?:st|nd|rd|th|\.)? ?(?:q|t|qtr|quarter|quartal)")
 _AFTER_STEM = re.compile(r"[\W\d_].*")
@@ -32,6 +32,7 @@ def arrangements(table: Table) -> list[Table]:
         return [_stacked(table, periods, "date", [table.names[position] for position in periods])]
     parts = _parts_of_year(table.names)
     if parts and len(table) and len(table.date_columns) == 1:
+        _require_calendar_year(table, parts)
         years = [text for cell in spread(table.cells(table.date_columns["date"]), 8) if (text := text_of(cell))]
         if all(len(year) == 4 for year in years):
             name = "quarter" if len(parts) == 4 else "month"
@@ -109,6 +110,18 @@ def _parts_of_year(names: Sequence[str]) -> dict[int, str]:
         if len(parts) == len(set(parts.values())) == count:
             return parts
     return {}
+
+
+def _require_calendar_year(table: Table, parts: dict[int, str]) -> None:
+    """A row from July to June lies in two years, and its label may be either."""
+    order = [int(part[1:]) for part in parts.values()]
+    steps = np.diff(order)
+    if len(set(steps % len(order))) == 1 and len(set(steps)) > 1 and steps[0] % len(order) in (1, len(order) - 1):
+        first, *_, last = (table.names[position] for position in parts)
+        raise DataError(
+            f"{table.origin}: the columns run from {first} to {last}, so a row may be a fiscal year",
+            remedy="give each period a row with its date; if rows are calendar years, put the columns in order",
+        )
 
 
 def _split_dimensions(table: Table) -> Table:

@@ -152,7 +152,9 @@ class Table:
     def numbers(self, position: int) -> tuple[Floats, list[str]]:
         """A column's figures, and notes on how they were read."""
         if position not in self._numbers:
-            reader = NumberReader(self.options, self.delimiter, lambda: self.decimal_mark)
+            # A lone column has no commas between cells to speak for a decimal point.
+            delimiter = None if len(self.names) == 1 and self.delimiter == "," else self.delimiter
+            reader = NumberReader(self.options, delimiter, lambda: self.decimal_mark)
             try:
                 self._numbers[position] = reader.read(self.cells(position)), reader.notes
             except BadCell as bad:

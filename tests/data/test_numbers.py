@@ -78,6 +78,14 @@ def test_a_mark_that_may_be_either_needs_the_option(series, refusal, cells, deli
     assert series(text, decimal=".,".replace(mark, ""))[2] == [1234, 2345]
 
 
+@pytest.mark.parametrize("delimiter", ["\t", ","])
+def test_points_that_whole_figures_make_look_like_thousands_need_the_option(series, refusal, delimiter):
+    text = table("956|987|1.012|1.045", delimiter)
+    assert "--decimal" in refusal(text)
+    assert series(text, decimal=",")[2] == [956, 987, 1012, 1045]
+    assert series(table("100|99.875|101.234", delimiter))[2] == [100, 99.875, 101.234]
+
+
 def test_other_columns_show_the_decimal_mark(series):
     assert series("date;y;x\n2001;1.234;0,5\n2002;2.345;1")[2] == [1234, 2345]
     assert series("date;y;x\n2001;1.234;0.5\n2002;2.345;1")[2] == [1.234, 2.345]

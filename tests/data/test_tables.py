@@ -252,3 +252,14 @@ def test_damaged_files_raise_only_data_errors(dataset):
         except DataError:
             outcomes.add("refused")
     assert outcomes == {True, "refused"}
+
+
+@pytest.mark.parametrize("year", ["2000", "2000/01"])
+@pytest.mark.parametrize("parts", ["Q3,Q4,Q1,Q2", "Q1,Q4,Q3,Q2", "Jul,Aug,Sep,Oct,Nov,Dec,Jan,Feb,Mar,Apr,May,Jun"])
+def test_a_fiscal_year_to_a_row_is_refused(refusal, year, parts):
+    figures = ",".join("1" for _ in parts.split(","))
+    assert "fiscal year" in refusal(f"Year,{parts}\n{year},{figures}\n{year.replace('00', '10', 1)},{figures}\n")
+
+
+def test_a_calendar_year_to_a_row_may_run_backwards(series):
+    assert series("Year,Q4,Q3,Q2,Q1\n2000,4,3,2,1\n2001,8,7,6,5\n")[2] == [1, 2, 3, 4, 5, 6, 7, 8]
