@@ -12,7 +12,7 @@ from typing import Any
 import sympy
 from sympy import Expr
 
-from ssdsl.compiler import limits, references, values
+from ssdsl.compiler import dates, limits, references, values
 from ssdsl.compiler.covariance import Members
 from ssdsl.compiler.functions import FUNCTIONS
 from ssdsl.compiler.lags import LAG_OPERATOR, lagged
@@ -25,6 +25,7 @@ from ssdsl.errors import ModelError, closest, listed
 from ssdsl.language import syntax
 
 FREQUENCIES = ("annual", "semiannual", "quarterly", "monthly", "weekly", "business", "daily", "hourly")
+_OTHER_NAMES = {"ln": "the natural logarithm is log()", **dict.fromkeys(("average", "avg"), "an average is mean()")}
 
 
 def evaluate(node: syntax.Expression, place: Place, then: Callable[[Value], Any] = lambda value: value) -> Any:
@@ -179,8 +180,8 @@ def _call(node: syntax.Call, place: Place) -> Value:
         guess = closest(node.function, [*components, *BUILT_IN])
         if node.function in known:
             remedy = f"for a lag write {node.function}[t-1], and for a product {node.function}*(...)"
-        elif node.function == "ln":
-            remedy = "the natural logarithm is log()"
+        elif node.function in _OTHER_NAMES:
+            remedy = _OTHER_NAMES[node.function]
         else:
             remedy = f"did you mean '{guess}'?" if guess else f"the components are {listed(components, 20)}"
         raise ModelError(f"'{node.function}' is not a function or a component", remedy=remedy)
@@ -215,7 +216,7 @@ def _difference(node: syntax.Call, place: Place) -> Value:
 
 def _event(node: syntax.Call, place: Place) -> Value:
     _count_arguments(node, 1, 1, "1983M2")
-    date = references.written_date(node.arguments[0], place)
+    date = dates.written_date(node.arguments[0], place)
     label = Label(node.function, (date,))
     place.scope.expansion.program.events.setdefault(label, place.scope.span(node))
     return Event(label)

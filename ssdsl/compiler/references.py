@@ -13,7 +13,7 @@ from itertools import filterfalse
 
 from sympy import Expr
 
-from ssdsl.compiler import expressions, limits, values
+from ssdsl.compiler import expressions, values
 from ssdsl.compiler.covariance import WORDS, Covariance, Matrix, Members, Term
 from ssdsl.compiler.lags import lagged
 from ssdsl.compiler.numeric import as_float
@@ -363,23 +363,3 @@ def definition(scope: Scope, name: str, members: Members) -> Expr:
         return expressions.evaluate(declared.value, Place(scope, loops), convert)
 
     return scope.remembered((name, members), compute)
-
-
-def written_date(node: syntax.Expression, place: Place) -> str:
-    """A date as the user wrote it, followed back through the arguments of components."""
-    for _ in range(limits.COMPONENT_DEPTH + 1):
-        scope = place.scope
-        if isinstance(node, syntax.Date):
-            return node.text
-        if not (isinstance(node, syntax.Name) and isinstance(scope, Instance) and node.name in scope.outline.arguments):
-            break
-        default = scope.outline.arguments[node.name].default
-        if node.name in scope.given:
-            node, place = scope.given[node.name], scope.place
-        elif default is not None:
-            node = default
-    try:
-        return str(values.whole(expressions.evaluate(node, place), "a year"))
-    except ModelError:
-        remedy = 'write it as 1992, 1992Q1, 1983M2 or "2020-03-15"'
-        raise ModelError("this is not a date", place.scope.span(node), remedy) from None

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field
 
 import sympy
@@ -55,13 +55,15 @@ class Transforms:
 def find_transforms(equations: list[Equation], mistakes: list[Mistake]) -> tuple[Transforms, set[Label]]:
     """Also gives the series that the equations mention."""
     uses: dict[Label, list[tuple[Expr, Series, Span | None]]] = {}
+    products: list[tuple[Expr, Span | None]] = []
     for equation in equations:
         for key in split(equation.left - equation.right):
             variables = atoms_of(key, VARIABLE)
             if len(variables) == 1 and isinstance(variables[0], Series):
                 uses.setdefault(variables[0].label, []).append((key, variables[0], equation.span))
             elif key is not ONE and key not in variables:
-                mistakes.append(not_linear(key, equation.span))
+                products.append((key, equation.span))
+    mistakes += [_product(key, span, uses) for key, span in products]
     transforms = Transforms()
     for label, found in uses.items():
         key, atom, span = min(found, key=lambda use: use[1].lag)
@@ -84,6 +86,15 @@ def _mixed(first: Expr, first_span: Span | None, second: Expr, span: Span | None
         span,
         "equations are linear: write log(z) = x for z = exp(x); 'observe' and 'constrain' may be nonlinear",
     )
+
+
+def _product(key: Expr, span: Span | None, alone: Collection[Label]) -> Mistake:
+    """A series that stands nowhere alone has no equation, and is probably a column of the data."""
+    mistake = not_linear(key, span)
+    if strays := [atom.label.name for atom in atoms_of(key, Series) if atom.label not in alone]:
+        remedy = f"'{strays[0]}' is not defined; if it is data, declare it: 'input {strays[0]}'"
+        return Mistake(mistake.message, span, remedy)
+    return mistake
 
 
 def not_linear(key: Expr, span: Span | None) -> Mistake:

@@ -13,11 +13,11 @@ import sympy
 from sympy import Expr
 
 from ssdsl.compiler import limits
-from ssdsl.compiler.covariance import Covariance
+from ssdsl.compiler.covariance import WORDS, Covariance
 from ssdsl.compiler.lags import LagPolynomial
 from ssdsl.compiler.numeric import as_float
 from ssdsl.compiler.symbols import ONE, RANDOM, VARIABLE, atoms_in, atoms_of, mentions, node_count
-from ssdsl.errors import ModelError, listed
+from ssdsl.errors import ModelError, closest, listed
 
 if TYPE_CHECKING:
     from ssdsl.compiler.scope import Scope
@@ -81,10 +81,10 @@ def variance(value: Value) -> Covariance:
     covariance = value if isinstance(value, Covariance) else Covariance.of(scalar(value))
     for term in covariance.terms:
         if random := atoms_of(term.scale, VARIABLE):
-            raise ModelError(
-                f"a variance cannot depend on '{random[0].label}'",
-                remedy="build it from numbers, params, variances and inputs; declare a new one with 'variance'",
-            )
+            remedy = "build it from numbers, params, variances and inputs; declare a new one with 'variance'"
+            if guess := closest(random[0].label.name, WORDS):
+                remedy = f"did you mean '{guess}'? If not, {remedy}"
+            raise ModelError(f"a variance cannot depend on '{random[0].label}'", remedy=remedy)
         if atoms_in(term.scale) and len(covariance.terms) > 1 and term.scale.as_coeff_Mul()[0] < 0:
             raise ModelError("the terms of a covariance can only be added, not subtracted")
         if not atoms_in(term.scale) and as_float(term.scale) < 0:

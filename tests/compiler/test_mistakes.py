@@ -115,6 +115,13 @@ def test_all_mistakes_come_at_once_and_each_once():
         ("component c() {; x = noise(); }; observe y = c()", 4, "'c' is not defined"),
         ("frequency quartely; observe y = level()", 1, "did you mean 'quarterly'"),
         ("likelihood profile; likelihood diffuse; observe y = level()", 2, "given twice"),
+        ("coef b; observe y = b*step(1983-02) + level()", 2, "arithmetic, not a date"),
+        ("coef b; observe y = b*pulse(1984/2/1) + level()", 2, "arithmetic, not a date"),
+        ("param d = 1983-02; coef b; observe y = b*ramp(d) + level()", 1, "arithmetic, not a date"),
+        ("component c(d) {; coef b; c = b*step(d); }; observe y = c(1983-02-01) + level()", 5, "arithmetic, not a"),
+        ("coef b; y = b*log(x) + ar(1); observe total = sum(y)", 2, "declare it: 'input x'"),
+        ("index i; observe y[i] = level(var = comon + specific)", 2, "did you mean 'common'"),
+        ("y = level(); observe total = average(y)", 2, "mean()"),
     ],
 )
 def test_mistakes_in_a_model(text, line, words):
@@ -214,3 +221,9 @@ def test_a_gap_in_an_input_is_refused():
     data = US.assign(m1=US["m1"].mask(US.index == pd.Period("1962Q3")))
     with pytest.raises(ssdsl.DataError, match="'m1' has no value for 1962Q3"):
         parse("input m1; observe gdp = m1 + level()").fit(data)
+
+
+def test_a_year_may_be_computed_from_names():
+    computed = parse("param first = 1960; coef b; observe gdp = b*sum(step(first + k) for k in 1..2) + level()")
+    written = parse("coef b; observe gdp = b*(step(1961) + step(1962)) + level()")
+    assert computed.fit(US).params["b"] == pytest.approx(written.fit(US).params["b"])
