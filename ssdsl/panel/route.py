@@ -35,6 +35,7 @@ from ssdsl.problem.general import General
 from ssdsl.problem.machine import functions_of_time, remembered_inputs
 from ssdsl.problem.route import Found, Innovations
 from ssdsl.problem.sample import Sample, check_length, choose_calendar
+from ssdsl.problem.shortening import lost_to_inputs
 from ssdsl.runtime.engine import Inadmissible
 from ssdsl.runtime.layout import Floats
 
@@ -76,6 +77,8 @@ class Wide:
         self._parts, self._output_parts = self._parts_for([]), self._parts_for(forms)
         self._figures = self._figures_on(self._sample, self._parts)
         self.notes, self.warnings = [*extract.notes, *self._figures.notes], list(self._figures.warnings)
+        whole = for_all((row.column for row in compiled.dynamics.rows if row.column and not row.windows), members)
+        self.warnings += lost_to_inputs(compiled.document, self.calendar, extract.columns, inputs, whole)
         if self.idle:
             names = listed(self.idle)
             self.warnings.append(f"nothing observed depends on {names}; these, and series that use them, are NaN")

@@ -30,6 +30,7 @@ from ssdsl.problem.machine import Machine
 from ssdsl.problem.modes import NO_MODE, SETTLED, Known, Mode, Points, curves_of, find_mode, first_points, out_of_reach
 from ssdsl.problem.redundancy import Agreement, Gaps, GapsWith, to_leave_out
 from ssdsl.problem.sample import Sample, check_length, choose_calendar
+from ssdsl.problem.shortening import lost_to_inputs
 from ssdsl.runtime.engine import Inadmissible
 from ssdsl.runtime.layout import Flags, Floats
 
@@ -84,6 +85,8 @@ class Problem:
         self.rows = ordered_rows(self.dynamics, self.alignment.coarseness) if self.alignment.spans else plan.rows
         self.data = self.alignment.data(self.rows)  # NaN where a row is absent, or redundant once screened
         self.notes, self.warnings = [*extract.notes, *self.alignment.notes], list(self.alignment.warnings)
+        whole = (row.column for row in plan.rows if row.column and not row.windows and not row.totals)
+        self.warnings += lost_to_inputs(compiled.document, self.calendar, extract.columns, inputs, whole)
         if plan.idle:
             names = listed(sorted(map(str, plan.idle)))
             self.warnings.append(f"nothing observed depends on {names}; these, and series that use them, are NaN")

@@ -1,4 +1,5 @@
 import gc
+import warnings
 import weakref
 
 import numpy as np
@@ -86,3 +87,35 @@ def test_a_fit_frees_its_memory_without_the_garbage_collector():
         assert [reference() for reference in kept] == [None] * 3
     finally:
         gc.enable()
+
+
+def test_doubts_about_future_inputs_are_warnings(tmp_path):
+    fit = REGRESSION.fit(US.iloc[:100])
+    (tmp_path / "future.csv").write_text("m1\n1.500\n1.510\n")
+    with pytest.warns(ssdsl.FitWarning, match="was read as a decimal point"):
+        fit.forecast(2, tmp_path / "future.csv")
+    with pytest.warns(ssdsl.FitWarning, match="check their units"):
+        fit.forecast(2, {"m1": [0.53, 0.54]})
+
+
+@pytest.mark.filterwarnings("error")
+def test_one_future_date_has_the_frequency_of_the_model(tmp_path):
+    fit = REGRESSION.fit(US.iloc[:100])
+    (tmp_path / "future.csv").write_text("date,m1\n1984-01-01,530\n")
+    pd.testing.assert_frame_equal(fit.forecast(1, tmp_path / "future.csv").value, fit.forecast(1, {"m1": [530]}).value)
+
+
+@pytest.mark.parametrize("units", [3, 20])
+def test_observations_lost_to_a_short_input_are_a_warning_unless_the_sample_is_stated(units):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({f"{name}_u{k}": rng.normal(size=12) for name in "xy" for k in range(units)}, US.index[:12])
+    data.iloc[:2, 1] = data.iloc[-1:, 2] = np.nan
+    text = "index i\ninput x[i]\ncoef b\nobserve y[i] = b*x[i] + noise(var = common + specific)\n"
+    with pytest.warns(ssdsl.FitWarning) as caught:
+        ssdsl.parse(text).fit(data)
+    assert [str(warning.message).partition(";")[0] for warning in caught] == [
+        f"left out {2 * units} observations before 1959Q3, for want of values of 'x_u1'",
+        f"left out {units} observations after 1961Q3, for want of values of 'x_u2'",
+    ]
+    with warnings.catch_warnings(action="error"):
+        assert ssdsl.parse(text + "sample 1959Q3 to 1961Q3").fit(data).observations == 9 * units
