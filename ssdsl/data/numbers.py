@@ -188,13 +188,12 @@ class NumberReader:
         example = figures[marked[0]]
         sign, other = ",." if "," in example else ".,"
         # Decimals are either padded with zeros or not, so 963 beside 1,120 speaks for thousands.
-        grouped = any(figures[at].endswith("0") for at in marked) and any(
-            len(digits := figure.lstrip("+-")) == 3 and digits.isdigit() for figure in figures
-        )
+        hundreds = [int(digits) for figure in figures if len(digits := figure.lstrip("+-")) == 3 and digits.isdigit()]
+        grouped = bool(hundreds) and any(figures[at].endswith("0") for at in marked)
         if grouped and (sign == "," or self.delimiter == ";"):
             self.notes.append(f"'{sign}' in figures like {example} was read as a thousands separator")
             return other
-        if sign == "." and not grouped and self.delimiter != ";" and not _is_evener_in_thousands(figures):
+        if sign == "." and not grouped and self.delimiter != ";" and not _suggest_thousands(hundreds, figures):
             if self.delimiter != ",":
                 self.notes.append(f"'.' in figures like {example} was read as a decimal point")
             return "."
@@ -205,11 +204,11 @@ class NumberReader:
         )
 
 
-def _is_evener_in_thousands(figures: list[str]) -> bool:
-    """Whether the figures with a point are nearer to the whole ones as thousands, as in 987 and 1.012."""
-    marked = [abs(float(figure)) for figure in figures if "." in figure]
-    whole = [float(digits) for figure in figures if len(digits := figure.lstrip("+-")) == 3 and digits.isdigit()]
-    return bool(whole and np.median(whole) > 1000**0.5 * np.median(marked))
+def _suggest_thousands(hundreds: list[int], figures: list[str]) -> bool:
+    """Whether the figures with a point lie nearer to these whole ones as thousands, as 1.012 does to 987."""
+    if not hundreds:
+        return False
+    return bool(np.median(hundreds) > 1000**0.5 * np.median([abs(float(each)) for each in figures if "." in each]))
 
 
 def _not_a_number(position: int, cell: str) -> BadCell:

@@ -10,7 +10,7 @@ from ssdsl.estimate import components, draws, edges
 from ssdsl.estimate.ascent import MOST_DENSE
 from ssdsl.estimate.climb import Summit, climb
 from ssdsl.estimate.surface import Screened, Surface, peaks
-from ssdsl.runtime.layout import Floats
+from ssdsl.runtime.layout import Floats, Integers
 
 DISTINCT = 1e-4  # maxima whose likelihoods differ by less count as one
 _POINTS_EACH, _MOST_POINTS = 12, 120
@@ -100,13 +100,10 @@ class _Explorer:
             self._scan_ratio(summit)
             return
         if (region.matrices or len(variances) > _MOST_RIVALS) and len(region.free) <= MOST_DENSE:
-            self._redraw(summit)
-            self._promote_matrices(summit)
+            self._leave_the_boundary(summit)
         if not 0 < len(variances) <= _MOST_RIVALS:
             return
-        sizes = guide.units * (max(summit.theta[k] / guide.units[k] for k in variances) or 1.0)
-        revived = summit.theta.copy()
-        revived[variances] = np.maximum(revived, 0.1 * sizes * guide.faint**0.5)[variances]
+        revived, sizes = self._revived(summit, variances)
         for k in variances:
             moves = [(1.0, 0.0)] if summit.theta[k] else [(0.03, sizes[k]), (0.2, sizes[k] * guide.faint[k] ** 0.3 / 3)]
             for share, value in moves:
@@ -118,26 +115,32 @@ class _Explorer:
                     self.search(theta)
                     break
 
-    def _redraw(self, summit: Summit) -> None:
-        """Among many variances, those on the boundary are the sign of rival maxima."""
-        if edges.on_bound(self.surface, summit.theta):
-            points = self._draws(draws.quantiles(self.region, _POINTS_EACH))
-            for theta, _ in sorted(points, key=lambda point: -point[1])[:2]:
-                self.search(theta)
+    def _revived(self, summit: Summit, variances: list[int]) -> tuple[Floats, Floats]:
+        """The point with none of these variances at 0, and the size at which each would be the largest."""
+        guide, theta = self.guide, summit.theta.copy()
+        sizes = guide.units * (max(theta[k] / guide.units[k] for k in variances) or 1.0)
+        theta[variances] = np.maximum(theta, 0.1 * sizes * guide.faint**0.5)[variances]
+        return theta, sizes
 
-    def _promote_matrices(self, summit: Summit) -> None:
-        """Let each singular matrix take the variation over from everything else."""
-        region, guide, diagonals = self.region, self.guide, self.region.diagonals()
-        bound = set(edges.on_bound(self.surface, summit.theta)) if region.matrices else set()
-        for matrix in region.matrices:
+    def _leave_the_boundary(self, summit: Summit) -> None:
+        """Among many variances, those on the boundary are the sign of rival maxima."""
+        if not (bound := edges.on_bound(self.surface, summit.theta)):
+            return
+        points = self._draws(draws.quantiles(self.region, _POINTS_EACH))
+        for theta, _ in sorted(points, key=lambda point: -point[1])[:2]:
+            self.search(theta)
+        for matrix in self.region.matrices:
             if matrix[0, 0] in bound:
-                sizes = guide.units * (max(summit.theta[k] / guide.units[k] for k in diagonals) or 1.0)
-                theta = summit.theta.copy()
-                theta[diagonals] = np.maximum(theta, 0.1 * sizes * guide.faint**0.5)[diagonals]
-                for other in (np.array(region.variances, dtype=np.int64), *region.matrices):
-                    theta[other] *= 0.03
-                theta[matrix] = np.diag(sizes[matrix.diagonal()])
-                self.search(self.surface.screen(theta)[0])
+                self._promote(summit, matrix)
+
+    def _promote(self, summit: Summit, matrix: Integers) -> None:
+        """Let a singular matrix take the variation over from everything else."""
+        region = self.region
+        theta, sizes = self._revived(summit, region.diagonals())
+        for other in (np.array(region.variances, dtype=np.int64), *region.matrices):
+            theta[other] *= 0.03
+        theta[matrix] = np.diag(sizes[matrix.diagonal()])
+        self.search(self.surface.screen(theta)[0])
 
     def _draws(self, levels: Floats) -> list[Screened]:
         guide = self.guide
