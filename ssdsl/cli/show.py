@@ -42,8 +42,7 @@ def run(options: argparse.Namespace) -> int:
     if options.format == "json":
         print(json.dumps({"route": route, **system_data(form), "notes": notes}, indent=2))
     else:
-        as_latex = options.format == "latex"
-        print(system_latex(form, notes) if as_latex else system_text(form, [f"route     {route}", *notes]))
+        print((system_latex if options.format == "latex" else system_text)(form, [f"route     {route}", *notes]))
     return 0
 
 

@@ -119,7 +119,7 @@ def _tangent(curve: Expr, points: dict[Signal, Atom]) -> Form:
 
 def analyse(program: Program) -> Dynamics:
     mistakes: list[Mistake] = []
-    transforms, in_dynamics = find_transforms(program.equations, mistakes)
+    transforms, in_dynamics = find_transforms(program, mistakes)
     _raise_any(mistakes)
     dynamics = Dynamics(program, transforms)
     definitions = defining_observations(program)

@@ -11,7 +11,7 @@ from sympy import Expr
 from ssdsl.compiler.forms import split
 from ssdsl.compiler.functions import inverted
 from ssdsl.compiler.printing import text
-from ssdsl.compiler.program import Equation, Observation
+from ssdsl.compiler.program import Observation, Program
 from ssdsl.compiler.symbols import ONE, VARIABLE, Coef, Label, Series, atoms_in, atoms_of, shifted, substituted
 from ssdsl.errors import Mistake, ModelError, Span, listed
 
@@ -52,18 +52,19 @@ class Transforms:
         return self.by_series[series.label].forward if series.label in self.by_series else series
 
 
-def find_transforms(equations: list[Equation], mistakes: list[Mistake]) -> tuple[Transforms, set[Label]]:
+def find_transforms(program: Program, mistakes: list[Mistake]) -> tuple[Transforms, set[Label]]:
     """Also gives the series that the equations mention."""
     uses: dict[Label, list[tuple[Expr, Series, Span | None]]] = {}
     products: list[tuple[Expr, Span | None]] = []
-    for equation in equations:
+    for equation in program.equations:
         for key in split(equation.left - equation.right):
             variables = atoms_of(key, VARIABLE)
             if len(variables) == 1 and isinstance(variables[0], Series):
                 uses.setdefault(variables[0].label, []).append((key, variables[0], equation.span))
             elif key is not ONE and key not in variables:
                 products.append((key, equation.span))
-    mistakes += [_product(key, span, uses) for key, span in products]
+    defined = {*uses, *(observation.column for observation in program.observations)}
+    mistakes += [_product(key, span, defined) for key, span in products]
     transforms = Transforms()
     for label, found in uses.items():
         key, atom, span = min(found, key=lambda use: use[1].lag)
@@ -88,10 +89,10 @@ def _mixed(first: Expr, first_span: Span | None, second: Expr, span: Span | None
     )
 
 
-def _product(key: Expr, span: Span | None, alone: Collection[Label]) -> Mistake:
-    """A series that stands nowhere alone has no equation, and is probably a column of the data."""
+def _product(key: Expr, span: Span | None, defined: Collection[Label]) -> Mistake:
+    """A series that is neither observed nor alone in any term is probably an undeclared input."""
     mistake = not_linear(key, span)
-    if strays := [atom.label.name for atom in atoms_of(key, Series) if atom.label not in alone]:
+    if strays := [atom.label.name for atom in atoms_of(key, Series) if atom.label not in defined]:
         remedy = f"'{strays[0]}' is not defined; if it is data, declare it: 'input {strays[0]}'"
         return Mistake(mistake.message, span, remedy)
     return mistake

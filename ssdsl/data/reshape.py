@@ -32,8 +32,9 @@ def arrangements(table: Table) -> list[Table]:
         return [_stacked(table, periods, "date", [table.names[position] for position in periods])]
     parts = _parts_of_year(table.names)
     if parts and len(table) and len(table.date_columns) == 1:
-        _require_calendar_year(table, parts)
         years = [text for cell in spread(table.cells(table.date_columns["date"]), 8) if (text := text_of(cell))]
+        if all(len(year) == 4 or _is_split_year(year) for year in years):
+            _require_calendar_year(table, parts)
         if all(len(year) == 4 for year in years):
             name = "quarter" if len(parts) == 4 else "month"
             return [table, _stacked(table, list(parts), name, list(parts.values()), table.date_columns["date"])]
@@ -110,6 +111,12 @@ def _parts_of_year(names: Sequence[str]) -> dict[int, str]:
         if len(parts) == len(set(parts.values())) == count:
             return parts
     return {}
+
+
+def _is_split_year(text: str) -> bool:
+    """As 1992/93 and 1992-1993 are."""
+    match = re.fullmatch(r"(\d{4})[-/](\d\d|\d{4})", text)
+    return match is not None and str(int(match[1]) + 1).endswith(match[2])
 
 
 def _require_calendar_year(table: Table, parts: dict[int, str]) -> None:

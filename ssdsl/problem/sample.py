@@ -164,7 +164,7 @@ class Sample:
             is_past_end = self.calendar.first + position > column.calendar.first + present[-1]
             raise DataError(
                 f"the input '{column.label}' has no value for {self.calendar.label(position)}",
-                remedy="an input needs one in every period; to go further, give its future values (--future FILE)"
+                remedy="an input needs one in every period; to go further, give its future values (forecasts: --future)"
                 if is_past_end
                 else "an input needs one in every period: fill it in, choose a 'sample' without it, or observe it",
             )

@@ -120,6 +120,7 @@ def test_all_mistakes_come_at_once_and_each_once():
         ("param d = 1983-02; coef b; observe y = b*ramp(d) + level()", 1, "arithmetic, not a date"),
         ("component c(d) {; coef b; c = b*step(d); }; observe y = c(1983-02-01) + level()", 5, "arithmetic, not a"),
         ("coef b; y = b*log(x) + ar(1); observe total = sum(y)", 2, "declare it: 'input x'"),
+        ("coef b; observe y = level() + noise(); z = b*y", 3, "declare 'b' with 'param'"),
         ("index i; observe y[i] = level(var = comon + specific)", 2, "did you mean 'common'"),
         ("y = level(); observe total = average(y)", 2, "mean()"),
     ],

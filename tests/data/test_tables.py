@@ -263,3 +263,8 @@ def test_a_fiscal_year_to_a_row_is_refused(refusal, year, parts):
 
 def test_a_calendar_year_to_a_row_may_run_backwards(series):
     assert series("Year,Q4,Q3,Q2,Q1\n2000,4,3,2,1\n2001,8,7,6,5\n")[2] == [1, 2, 3, 4, 5, 6, 7, 8]
+
+
+@pytest.mark.parametrize("dates", [("2000-01", "2000-02"), ("2000-01-03", "2000-01-04")])
+def test_dated_series_may_bear_the_names_of_a_fiscal_years_parts(series, dates):
+    assert series("date,Q3,Q4,Q1,Q2\n{},1,2,3,4\n{},5,6,7,8\n".format(*dates), "Q4")[2] == [2, 6]
